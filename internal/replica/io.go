@@ -1,0 +1,84 @@
+// Package replica joins a replica's chains, waiting commands, execution and
+// catch-up. It has no goroutines, clock or network, and reaches the disk only
+// through storage.Store, so the simulator runs it unchanged.
+//
+// A host owns a Replica from one goroutine, and repeats:
+//
+//  1. Tick with the time, then hand over whatever has arrived.
+//  2. Drain, and release the Output.
+//  3. Execute, Drain, and release the Output. If Execute reported work, repeat
+//     without waiting; otherwise wait for input or until NextTick.
+//
+// Outputs are released in order. One with Sync set is released only after the
+// store has been synced, though the host may go on with step 1 meanwhile.
+package replica
+
+import (
+	"log/slog"
+	"time"
+
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/state"
+	"github.com/duobft/duobft/internal/storage"
+	"github.com/duobft/duobft/internal/usig"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// Defaults for Options.
+const (
+	DefaultViewTimeout  = time.Second
+	DefaultPoolCommands = 8192
+	DefaultBlockBytes   = 1 << 20
+	DefaultChunkBytes   = 1 << 20
+)
+
+// Options are what a replica is made of. A number left at zero gets its default.
+type Options struct {
+	Config   *cluster.Config
+	ID       int
+	Identity crypt.Signer
+	Verifier crypt.Verifier
+	Store    storage.Store
+	App      state.App
+	// USIGKey runs the USIG in this process, with its state in Store. If it is
+	// nil, the host takes each Output.Asks to a USIG elsewhere.
+	USIGKey crypt.Signer
+	Log     *slog.Logger
+
+	// ViewTimeout is how long a command may wait for finality before the primary is blamed.
+	ViewTimeout time.Duration
+	// PoolCommands bounds the commands that wait for a block.
+	PoolCommands int
+	// BlockCommands and BlockBytes say when a block is full.
+	BlockCommands, BlockBytes int
+	// ChunkBytes is the size of the snapshot chunks that this replica serves.
+	ChunkBytes int
+}
+
+// Everyone addresses a message to all other replicas.
+const Everyone = -1
+
+// Send is a message for a replica, or for Everyone.
+type Send struct {
+	To int
+	wire.Envelope
+}
+
+// Answer is a message for an attached client.
+type Answer struct {
+	To      wire.Route
+	Message wire.ToClient
+}
+
+// Output is what the host must do. It may drop any Send or Answer.
+type Output struct {
+	// Sync says that everything written so far must be durable before this
+	// Output, or any later one, is released.
+	Sync    bool
+	Sends   []Send
+	Answers []Answer
+	// Asks is a batch for an outside USIG. The host offers it until it is
+	// answered, and then calls Attested. There is one at a time.
+	Asks []usig.Request
+}
