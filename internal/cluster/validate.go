@@ -1,0 +1,165 @@
+package cluster
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/duobft/duobft/internal/crypt"
+)
+
+// Bounds on Settings.Sessions and Settings.CheckpointBytes.
+const (
+	minSessions        = 4 // a client's margins are quarters of it
+	maxSessions        = 1 << 20
+	maxCheckpointBytes = 1 << 40
+)
+
+var (
+	// A client's name becomes part of a directory's, and is shown in logs.
+	clientName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
+	hostName   = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9._-]{0,252}$`)
+)
+
+// replicasPerFault is k in N ≥ kf+1.
+func (p Protocol) replicasPerFault() int {
+	if p == MinBFT {
+		return 2
+	}
+	return 3
+}
+
+// MostFaults is the largest f that n replicas tolerate under the protocol.
+func (p Protocol) MostFaults(n int) int { return max(n-1, 0) / p.replicasPerFault() }
+
+// Validate reports the first thing that is wrong with a configuration, and how to put it right.
+func (c *Config) Validate() error {
+	if c.ID == (crypt.Digest{}) {
+		return errors.New("the cluster id is zero: restore the id that the cluster was made with")
+	}
+	if err := c.ValidateFor(c.N()); err != nil {
+		return err
+	}
+	if err := c.validateAddresses(); err != nil {
+		return err
+	}
+	if err := c.validateClients(); err != nil {
+		return err
+	}
+	return c.validateKeys()
+}
+
+// ValidateFor checks the settings alone, for a cluster of n replicas.
+func (s Settings) ValidateFor(n int) error {
+	switch {
+	case s.Protocol != DuoBFT && s.Protocol != MinBFT:
+		return fmt.Errorf("protocol is %q: use %q or %q", s.Protocol, DuoBFT, MinBFT)
+	case s.Votes != VotesAll && s.Votes != VotesLinear:
+		return fmt.Errorf("votes is %q: use %q or %q", s.Votes, VotesAll, VotesLinear)
+	case s.Primaries != PrimariesOne && s.Primaries != PrimariesAll:
+		return fmt.Errorf("primaries is %q: use %q or %q", s.Primaries, PrimariesOne, PrimariesAll)
+	case n < 1 || n > MaxReplicas:
+		return fmt.Errorf("there are %d replicas: use 1 to %d (4 tolerate one fault)", n, MaxReplicas)
+	case s.Faults < 0 || s.Faults > MaxReplicas:
+		return fmt.Errorf("faults is %d: with %d replicas, use 0 to %d", s.Faults, n, s.Protocol.MostFaults(n))
+	case s.Faults > s.Protocol.MostFaults(n):
+		k := s.Protocol.replicasPerFault()
+		return fmt.Errorf("%d replicas are too few for faults = %d, as %s needs N >= %df+1: use at least %d replicas, or lower faults to %d",
+			n, s.Faults, s.Protocol, k, k*s.Faults+1, s.Protocol.MostFaults(n))
+	case s.Chains < 1 || s.Chains > MaxChains:
+		return fmt.Errorf("chains is %d: use 1 to %d", s.Chains, MaxChains)
+	case s.Primaries == PrimariesAll && s.Chains == 1:
+		return fmt.Errorf("primaries is %q, but a single chain has a single primary: raise chains (to %d, say), or set primaries to %q",
+			PrimariesAll, max(n, 2), PrimariesOne)
+	case s.Window < 1 || s.Window > MaxWindow:
+		return fmt.Errorf("window is %d: use 1 to %d (the default is %d)", s.Window, MaxWindow, DefaultWindow)
+	case s.CheckpointBytes < 1 || s.CheckpointBytes > maxCheckpointBytes:
+		return fmt.Errorf("checkpoint_bytes is %d: use 1 to %d (the default is %d)", s.CheckpointBytes, uint64(maxCheckpointBytes), DefaultCheckpointBytes)
+	case s.Sessions < minSessions || s.Sessions > maxSessions:
+		return fmt.Errorf("sessions is %d: use %d to %d (the default is %d)", s.Sessions, minSessions, maxSessions, DefaultSessions)
+	}
+	return nil
+}
+
+func (c *Config) validateAddresses() error {
+	owners := make(map[string]int, c.N())
+	for id, replica := range c.Replicas {
+		address, err := canonicalAddress(replica.Address)
+		if err != nil {
+			return fmt.Errorf("the address of replica %d, %q, %w", id, replica.Address, err)
+		}
+		if other, taken := owners[address]; taken {
+			return fmt.Errorf("replicas %d and %d both have the address %s: give each a host or port of its own", other, id, replica.Address)
+		}
+		owners[address] = id
+	}
+	return nil
+}
+
+// canonicalAddress gives one spelling of an address, so that duplicates show.
+func canonicalAddress(address string) (string, error) {
+	host, portText, err := net.SplitHostPort(address)
+	if err != nil || host == "" {
+		return "", errors.New("is not host:port: write it like node1.example.org:7400 or [2001:db8::1]:7400")
+	}
+	port, err := strconv.ParseUint(portText, 10, 16)
+	if err != nil || port == 0 {
+		return "", errors.New("has a bad port: use 1 to 65535")
+	}
+	ip, err := netip.ParseAddr(host)
+	switch {
+	case err == nil && ip.IsUnspecified():
+		return "", errors.New("names no host: give the address at which the others reach it")
+	case err == nil && (ip.Zone() == "" || hostName.MatchString(ip.Zone())):
+		host = ip.Unmap().String()
+	case !hostName.MatchString(host):
+		return "", errors.New("has a bad host: use a DNS name or an IP address")
+	}
+	return net.JoinHostPort(strings.ToLower(host), strconv.FormatUint(port, 10)), nil
+}
+
+func (c *Config) validateClients() error {
+	if len(c.Clients) < 1 || len(c.Clients) > MaxClients {
+		return fmt.Errorf("there are %d clients: list 1 to %d (many processes can share one)", len(c.Clients), MaxClients)
+	}
+	seen := make(map[string]bool, len(c.Clients))
+	for _, client := range c.Clients {
+		if !clientName.MatchString(client.Name) {
+			return fmt.Errorf("the client name %q is not allowed: use 1 to 64 letters, digits, dots, dashes or underscores, starting with a letter or digit", client.Name)
+		}
+		folded := strings.ToLower(client.Name)
+		if seen[folded] {
+			return fmt.Errorf("two clients are named %q: give each a name of its own, which differs in more than case", client.Name)
+		}
+		seen[folded] = true
+	}
+	return nil
+}
+
+// validateKeys refuses a key in two roles: its holder would count twice.
+func (c *Config) validateKeys() error {
+	roles := make(map[crypt.PublicKey]string, 2*c.N()+len(c.Clients))
+	var first error
+	claim := func(key crypt.PublicKey, role string) {
+		switch other, taken := roles[key]; {
+		case first != nil:
+		case key == crypt.PublicKey{}:
+			first = fmt.Errorf("%s is zero: put in the public key", role)
+		case taken:
+			first = fmt.Errorf("%s is the same as %s: give each a key of its own", role, other)
+		}
+		roles[key] = role
+	}
+	for id, replica := range c.Replicas {
+		claim(replica.Identity, fmt.Sprintf("the identity key of replica %d", id))
+		claim(replica.USIG, fmt.Sprintf("the USIG key of replica %d", id))
+	}
+	for _, client := range c.Clients {
+		claim(client.Key, fmt.Sprintf("the key of client %q", client.Name))
+	}
+	return first
+}

@@ -1,0 +1,179 @@
+package clusterdir
+
+import (
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"path/filepath"
+
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/oasisprotocol/curve25519-voi/curve"
+)
+
+// clusterFile has no defaults, since two releases with different ones would disagree.
+type clusterFile struct {
+	Format          int                `toml:"format"`
+	ID              *string            `toml:"id"`
+	Configuration   *uint64            `toml:"configuration"`
+	Protocol        *cluster.Protocol  `toml:"protocol"`
+	Faults          *int               `toml:"faults"`
+	Votes           *cluster.Votes     `toml:"votes"`
+	Chains          *int               `toml:"chains"`
+	Primaries       *cluster.Primaries `toml:"primaries"`
+	Window          *int               `toml:"window"`
+	CheckpointBytes *uint64            `toml:"checkpoint_bytes"`
+	Sessions        *uint64            `toml:"sessions"`
+	Replicas        []struct {
+		ID       *int   `toml:"id"`
+		Address  string `toml:"address"`
+		Identity string `toml:"identity_key"`
+		USIG     string `toml:"usig_key"`
+	} `toml:"replica"`
+	Clients []struct {
+		Name string `toml:"name"`
+		Key  string `toml:"key"`
+	} `toml:"client"`
+}
+
+// LoadConfig reads and validates the cluster file in a replica's or a client's directory.
+func LoadConfig(dir string) (*cluster.Config, error) {
+	path := filepath.Join(dir, ClusterFile)
+	var file clusterFile
+	if err := readTOML(path, &file); err != nil {
+		return nil, err
+	}
+	config, err := file.config()
+	if err == nil {
+		err = config.Validate()
+	}
+	if err != nil {
+		return nil, invalid("%s: %w", path, err)
+	}
+	return config, nil
+}
+
+const copyCure = "copy it from another member's " + ClusterFile
+
+// fields converts settings one after another, and keeps the first error.
+type fields struct{ err error }
+
+func (f *fields) fail(format string, args ...any) {
+	if f.err == nil {
+		f.err = fmt.Errorf(format, args...)
+	}
+}
+
+func required[T any](f *fields, name string, value *T) T {
+	if value == nil {
+		f.fail("the setting %s is missing: %s", name, copyCure)
+		value = new(T)
+	}
+	return *value
+}
+
+func (f *fields) hex(name, text string) [32]byte {
+	raw, err := hex.DecodeString(text)
+	if err != nil || len(raw) != 32 {
+		f.fail("%s is %.80q, not 64 hexadecimal digits: %s", name, text, copyCure)
+		return [32]byte{}
+	}
+	return [32]byte(raw)
+}
+
+// key refuses a point of small order too, since anyone can sign for it.
+func (f *fields) key(name, text string) crypt.PublicKey {
+	compressed := curve.CompressedEdwardsY(f.hex(name, text))
+	if point, err := curve.NewEdwardsPoint().SetCompressedY(&compressed); err != nil || point.IsSmallOrder() {
+		f.fail("%s is not a sound Ed25519 public key: %s", name, copyCure)
+	}
+	return crypt.PublicKey(compressed)
+}
+
+func (file *clusterFile) config() (*cluster.Config, error) {
+	f := &fields{}
+	config := &cluster.Config{
+		ID:     f.hex("id", required(f, "id", file.ID)),
+		Number: required(f, "configuration", file.Configuration),
+		Settings: cluster.Settings{
+			Protocol:        required(f, "protocol", file.Protocol),
+			Faults:          required(f, "faults", file.Faults),
+			Votes:           required(f, "votes", file.Votes),
+			Chains:          required(f, "chains", file.Chains),
+			Primaries:       required(f, "primaries", file.Primaries),
+			Window:          required(f, "window", file.Window),
+			CheckpointBytes: required(f, "checkpoint_bytes", file.CheckpointBytes),
+			Sessions:        required(f, "sessions", file.Sessions),
+		},
+		Replicas: make([]cluster.Replica, len(file.Replicas)),
+	}
+	if f.err != nil {
+		return nil, f.err
+	}
+	// Ids, not positions in the file, order the replicas, so moving an entry changes nothing.
+	placed := make([]bool, len(file.Replicas))
+	for _, entry := range file.Replicas {
+		if entry.ID == nil {
+			return nil, errors.New("a [[replica]] has no id: " + copyCure)
+		}
+		id := *entry.ID
+		if id < 0 || id >= len(placed) || placed[id] {
+			return nil, fmt.Errorf("the replica id %d is repeated or out of range: the %d entries need the ids 0 to %d, once each", id, len(placed), len(placed)-1)
+		}
+		placed[id] = true
+		config.Replicas[id] = cluster.Replica{
+			Address:  entry.Address,
+			Identity: f.key(fmt.Sprintf("identity_key of replica %d", id), entry.Identity),
+			USIG:     f.key(fmt.Sprintf("usig_key of replica %d", id), entry.USIG),
+		}
+	}
+	for _, entry := range file.Clients {
+		key := f.key(fmt.Sprintf("key of client %.80q", entry.Name), entry.Key)
+		config.Clients = append(config.Clients, cluster.Client{Name: entry.Name, Key: key})
+	}
+	return config, f.err
+}
+
+const clusterHead = `# A DuoBFT cluster. Every replica and client has a copy of this file, and the
+# copies must say the same. It holds no secrets. Comments and layout are free.
+format = %d
+
+# Drawn at random when the cluster was made, and part of everything signed.
+id = %q
+# Counts changes of members and keys.
+configuration = %d
+
+# The settings below are fixed for the life of the cluster.
+
+# "duobft": hybrid and BFT commits, N >= 3f+1. "minbft": hybrid only, N >= 2f+1.
+protocol = %q
+# f: how many replicas may be down or lying at once.
+faults = %d
+# "all": votes go to every replica. "linear": to the primary only.
+votes = %q
+# How many chains of blocks run side by side.
+chains = %d
+# "one": a single replica leads every chain. "all": the chains are shared out.
+primaries = %q
+# How many blocks a primary may send ahead of a certified one.
+window = %d
+# How much log lies between two checkpoints.
+checkpoint_bytes = %d
+# How many sessions are remembered for each client key.
+sessions = %d
+`
+
+// encodeConfig needs a valid config: its strings are then ASCII, which Go and TOML quote alike.
+func encodeConfig(c *cluster.Config) []byte {
+	text := fmt.Appendf(nil, clusterHead, format, c.ID, c.Number, c.Protocol, c.Faults,
+		c.Votes, c.Chains, c.Primaries, c.Window, c.CheckpointBytes, c.Sessions)
+	text = append(text, "\n# The members. An address may be changed; an id or a key may not.\n"...)
+	for id, r := range c.Replicas {
+		text = fmt.Appendf(text, "[[replica]]\nid = %d\naddress = %q\nidentity_key = %q\nusig_key = %q\n\n", id, r.Address, r.Identity, r.USIG)
+	}
+	text = append(text, "# Only these keys may submit commands."...)
+	for _, client := range c.Clients {
+		text = fmt.Appendf(text, "\n[[client]]\nname = %q\nkey = %q\n", client.Name, client.Key)
+	}
+	return text
+}

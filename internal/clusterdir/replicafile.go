@@ -1,0 +1,89 @@
+package clusterdir
+
+import (
+	"fmt"
+	"net"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+)
+
+const (
+	defaultViewTimeout = time.Second
+	minViewTimeout     = 10 * time.Millisecond
+	maxViewTimeout     = time.Hour
+)
+
+type replicaFile struct {
+	Format      int     `toml:"format"`
+	ID          *int    `toml:"id"`
+	Listen      *string `toml:"listen"`
+	ViewTimeout *string `toml:"view_timeout"`
+}
+
+// readSettings fills in what replica.toml says. It needs Dir and Config.
+func (r *Replica) readSettings() error {
+	path := filepath.Join(r.Dir, ReplicaFile)
+	var file replicaFile
+	if err := readTOML(path, &file); err != nil {
+		return err
+	}
+	if file.ID == nil || *file.ID < 0 || *file.ID >= r.Config.N() {
+		return invalid("%s: id is missing or out of range: give this replica's id in %s, 0 to %d", path, ClusterFile, r.Config.N()-1)
+	}
+	r.ID = *file.ID
+	r.Listen, r.ViewTimeout = defaultListen(r.Config.Replicas[r.ID].Address), defaultViewTimeout
+	if file.Listen != nil {
+		_, portText, _ := net.SplitHostPort(*file.Listen) // an error leaves no port
+		if port, err := strconv.ParseUint(portText, 10, 16); err != nil || port == 0 {
+			return invalid(`%s: listen is %q: write host:port, or ":7400" for every interface`, path, *file.Listen)
+		}
+		r.Listen = *file.Listen
+	}
+	if file.ViewTimeout != nil {
+		var err error
+		if r.ViewTimeout, err = time.ParseDuration(*file.ViewTimeout); err != nil {
+			return invalid(`%s: view_timeout is %q: write a duration such as "1s" or "500ms"`, path, *file.ViewTimeout)
+		}
+		if err := checkViewTimeout(r.ViewTimeout); err != nil {
+			return invalid("%s: %w", path, err)
+		}
+	}
+	return nil
+}
+
+func checkViewTimeout(timeout time.Duration) error {
+	if timeout < minViewTimeout || timeout > maxViewTimeout {
+		return fmt.Errorf("view_timeout is %v: use %v to %v (the default is %v)", timeout, minViewTimeout, maxViewTimeout, defaultViewTimeout)
+	}
+	return nil
+}
+
+// defaultListen keeps a loopback address private. Any other may belong to a
+// router or a load balancer, so the replica takes its port on every interface.
+func defaultListen(address string) string {
+	host, port, _ := net.SplitHostPort(address) // validated with the cluster file
+	if strings.EqualFold(host, "localhost") || net.ParseIP(host).IsLoopback() {
+		return address
+	}
+	return ":" + port
+}
+
+const replicaText = `# Settings of this replica alone. They take effect when it starts.
+format = %d
+
+# Which [[replica]] of cluster.toml this is.
+id = %d
+
+# Where to listen. By default: the address in cluster.toml if that is loopback,
+# and otherwise its port on every interface.
+# listen = %q
+
+# How long a command may wait to become final before the primary is blamed.
+view_timeout = %q
+`
+
+func encodeReplica(id int, address string, viewTimeout time.Duration) []byte {
+	return fmt.Appendf(nil, replicaText, format, id, defaultListen(address), viewTimeout)
+}
