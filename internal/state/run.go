@@ -1,0 +1,89 @@
+package state
+
+import (
+	"slices"
+
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// Ran is what a block did with one request.
+type Ran struct {
+	Request *wire.Request
+	// Results answers the request's commands: all of them, unless Deferred.
+	// Their values must not be changed.
+	Results []wire.Result
+	// Deferred says that the block ran out of work. The commands without a
+	// result left no trace, and must be ordered again.
+	Deferred bool
+	// Fresh counts the commands that the application ran now.
+	Fresh int
+}
+
+// Run runs the block at the next slot in a new layer. Its payload may be nil.
+// An error is the store's, and is fatal.
+func (s *State) Run(block wire.Ref, payload *wire.Payload) ([]Ran, error) {
+	if s.final.fault != nil {
+		return nil, s.final.fault
+	}
+	if payload == nil || len(payload.Requests) == 0 {
+		s.push(block, BlockWeight)
+		return nil, nil
+	}
+	s.push(block, BlockWeight+uint64(len(payload.Bytes())))
+	s.panicLogged = false
+	ran := make([]Ran, len(payload.Requests))
+	for i, r := range payload.Requests {
+		ran[i] = s.runRequest(r)
+	}
+	s.flushSessions()
+	s.seal()
+	if s.final.fault != nil {
+		return nil, s.final.fault
+	}
+	return ran, nil
+}
+
+func (s *State) exhausted() bool { return s.work >= MaxBlockWork || s.final.fault != nil }
+
+func (s *State) runRequest(r *wire.Request) Ran {
+	caller, listed := s.clients[r.Client]
+	if !listed {
+		return Ran{Request: r, Results: refuse(r, wire.Denied)}
+	}
+	if s.exhausted() {
+		return Ran{Request: r, Deferred: true}
+	}
+	session := s.enter(r)
+	if session == nil {
+		return Ran{Request: r, Results: refuse(r, wire.Expired)}
+	}
+	session.raiseFloor(r.Done)
+
+	ran := Ran{Request: r, Results: make([]wire.Result, 0, len(r.Commands))}
+	for i, command := range r.Commands {
+		if s.exhausted() {
+			ran.Deferred = true
+			break
+		}
+		result := wire.Result{Sequence: r.First + uint64(i), Outcome: wire.Expired}
+		if at, found := session.find(result.Sequence); found {
+			result = s.recall(session.entries[at], len(s.layers))
+			s.work += operationWork + len(result.Value)
+		} else if result.Sequence >= session.floor {
+			result.Outcome, result.Value = s.execute(caller, command.Body)
+			session.entries = slices.Insert(session.entries, at, s.keep(result.Sequence, result.Outcome, result.Value))
+			session.changed = true
+			ran.Fresh++
+		}
+		ran.Results = append(ran.Results, result)
+	}
+	return ran
+}
+
+func refuse(r *wire.Request, outcome wire.Outcome) []wire.Result {
+	results := make([]wire.Result, len(r.Commands))
+	for i := range results {
+		results[i] = wire.Result{Sequence: r.First + uint64(i), Outcome: outcome}
+	}
+	return results
+}
