@@ -1,0 +1,155 @@
+package kv
+
+import (
+	"context"
+	"iter"
+
+	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/kvop"
+)
+
+// Client uses a cluster that runs App. It is safe for concurrent use.
+type Client struct {
+	cluster *client.Client
+	level   client.Level
+}
+
+// New returns a Client that waits for the strongest level that the cluster has.
+// Closing c remains the caller's job.
+func New(c *client.Client) *Client { return &Client{cluster: c} }
+
+// At returns a Client on the same connections that waits for the given level.
+func (c *Client) At(level client.Level) *Client { return &Client{c.cluster, level} }
+
+// Get returns a key's entry, and whether the key is present.
+func (c *Client) Get(ctx context.Context, key string) (Entry, bool, error) {
+	response, _, err := c.do(ctx, OpGet(key))
+	if err != nil || len(response.Entries) == 0 {
+		return Entry{}, false, err
+	}
+	return response.Entries[0], true, nil
+}
+
+// Put writes a key, and returns the revision of the write.
+func (c *Client) Put(ctx context.Context, key string, value []byte) (int64, error) {
+	_, revision, err := c.do(ctx, OpPut(key, value))
+	return revision, err
+}
+
+// Delete removes a key, and reports whether it was present.
+func (c *Client) Delete(ctx context.Context, key string) (bool, error) {
+	response, _, err := c.do(ctx, OpDelete(key))
+	return response.Deleted > 0, err
+}
+
+// DeleteRange removes the keys from start up to but not including end, and
+// counts them. An empty end means no end. It is atomic, so it fails, and removes
+// nothing, if the range is more than one command may touch: about 8 MiB, where
+// each key counts for 300 bytes more than it and its value hold.
+func (c *Client) DeleteRange(ctx context.Context, start, end string) (int64, error) {
+	response, _, err := c.do(ctx, OpDeleteRange(start, end))
+	return response.Deleted, err
+}
+
+// Add adds delta to the decimal integer at a key, which counts as 0 if it is
+// absent, and returns the sum. It can fail with ErrNotInteger or ErrOverflow.
+func (c *Client) Add(ctx context.Context, key string, delta int64) (int64, error) {
+	response, _, err := c.do(ctx, OpAdd(key, delta))
+	return response.Sum, err
+}
+
+// CompareAndSwap writes value if the key is present and holds old, and reports
+// whether it did.
+func (c *Client) CompareAndSwap(ctx context.Context, key string, old, value []byte) (bool, error) {
+	result, err := c.Txn(ctx, Txn{If: []Condition{IfValue(key, Equal, old)}, Then: []Op{OpPut(key, value)}})
+	return result.Succeeded, err
+}
+
+// Page is the start of a Range, as it stood at one revision.
+type Page struct {
+	Entries []Entry
+	// More says that the range goes on after the last entry; see Range.After.
+	More     bool
+	Revision int64
+}
+
+// Range returns the first page of r. A page ends at r.Limit, at 4,096 entries,
+// or once it holds 1 MiB. It is empty only if the range is.
+func (c *Client) Range(ctx context.Context, r Range) (Page, error) {
+	response, revision, err := c.do(ctx, OpRange(r))
+	return Page{response.Entries, response.More, revision}, err
+}
+
+// List yields all of r in order, a page at a time, and ends after an error.
+// Each page is atomic, but later pages see later writes.
+func (c *Client) List(ctx context.Context, r Range) iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		for rest := r; ; {
+			page, err := c.Range(ctx, rest)
+			if err != nil {
+				yield(Entry{}, err)
+				return
+			}
+			for _, e := range page.Entries {
+				if !yield(e, nil) {
+					return
+				}
+			}
+			if !page.More || len(page.Entries) == 0 {
+				return
+			}
+			rest = rest.After(page.Entries[len(page.Entries)-1].Key)
+		}
+	}
+}
+
+// Txn runs a transaction.
+func (c *Client) Txn(ctx context.Context, txn Txn) (Result, error) {
+	plain := txn.plain()
+	if err := plain.Check(); err != nil {
+		return Result{}, err
+	}
+	data, err := c.cluster.Do(ctx, plain.Encode(), c.level)
+	if err != nil {
+		return Result{}, typed(err)
+	}
+	return parseResult(plain, data)
+}
+
+func (c *Client) do(ctx context.Context, op Op) (Response, int64, error) {
+	result, err := c.Txn(ctx, Txn{Then: []Op{op}})
+	if err != nil || len(result.Responses) == 0 {
+		return Response{}, 0, err
+	}
+	return result.Responses[0], result.Revision, nil
+}
+
+// Call is a transaction that has been submitted.
+type Call struct {
+	call *client.Call
+	txn  kvop.Txn
+}
+
+// Submit sends a transaction without waiting, so that it can be awaited at
+// either level, or at one after the other.
+func (c *Client) Submit(ctx context.Context, txn Txn) (*Call, error) {
+	plain := txn.plain()
+	if err := plain.Check(); err != nil {
+		return nil, err
+	}
+	call, err := c.cluster.Submit(ctx, plain.Encode())
+	if err != nil {
+		return nil, err
+	}
+	return &Call{call, plain}, nil
+}
+
+// Wait returns the result once it has reached the given level. If the final
+// result differs from the hybrid one, the error is a *client.UndoneError.
+func (c *Call) Wait(ctx context.Context, level client.Level) (Result, error) {
+	data, err := c.call.Wait(ctx, level)
+	if err != nil {
+		return Result{}, typed(err)
+	}
+	return parseResult(c.txn, data)
+}

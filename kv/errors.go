@@ -1,0 +1,58 @@
+package kv
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/kvop"
+)
+
+// Limits, which the client checks before it sends and the replicas check again.
+const (
+	MaxKey   = kvop.MaxKey   // 4 KiB
+	MaxValue = kvop.MaxValue // 1 MiB
+	MaxOps   = kvop.MaxOps   // 128, in each of a Txn's three lists
+)
+
+// Errors to test for with errors.Is. After any of them but ErrMalformed, which
+// can also mean that the cluster runs another application, nothing has changed.
+// The errors of package client pass through as well.
+var (
+	ErrEmptyKey       = kvop.ErrEmptyKey
+	ErrKeyTooLarge    = kvop.ErrKeyTooLarge
+	ErrValueTooLarge  = kvop.ErrValueTooLarge
+	ErrTooManyOps     = kvop.ErrTooManyOps
+	ErrResultTooLarge = kvop.ErrResultTooLarge
+	ErrNotInteger     = kvop.ErrNotInteger
+	ErrOverflow       = kvop.ErrOverflow
+	ErrMalformed      = kvop.ErrMalformed
+)
+
+var refusals = []error{
+	ErrEmptyKey, ErrKeyTooLarge, ErrValueTooLarge, ErrTooManyOps, ErrResultTooLarge, ErrNotInteger, ErrOverflow, ErrMalformed,
+}
+
+// refusal is an error of the application that has its type back.
+type refusal struct {
+	kind error
+	from *client.AppError
+}
+
+func (r *refusal) Error() string   { return r.from.Message }
+func (r *refusal) Unwrap() []error { return []error{r.kind, r.from} }
+
+func typed(err error) error {
+	// An undone result matters more than any error that it wraps.
+	if _, undone := errors.AsType[*client.UndoneError](err); undone {
+		return err
+	}
+	if from, ok := errors.AsType[*client.AppError](err); ok {
+		for _, kind := range refusals {
+			if strings.HasPrefix(from.Message, kind.Error()) {
+				return &refusal{kind, from}
+			}
+		}
+	}
+	return err
+}
