@@ -1,0 +1,60 @@
+package bench
+
+import (
+	"math"
+	"time"
+
+	"github.com/DataDog/sketches-go/ddsketch"
+)
+
+// With these, the bins span a nanosecond to years.
+const (
+	relativeError = 0.005
+	maxBins       = 4096
+)
+
+// Latency sums up the operations of one level. Percentiles are within 0.5%.
+type Latency struct {
+	Count int     `json:"count"`
+	P50   float64 `json:"p50_ms"`
+	P99   float64 `json:"p99_ms"`
+	Max   float64 `json:"max_ms"`
+}
+
+// Histogram collects durations in bounded memory. It is not safe for concurrent use.
+type Histogram struct {
+	sketch  *ddsketch.DDSketch
+	longest time.Duration
+}
+
+// NewHistogram returns an empty histogram.
+func NewHistogram() *Histogram {
+	sketch, err := ddsketch.LogCollapsingLowestDenseDDSketch(relativeError, maxBins)
+	if err != nil {
+		panic(err) // only for a relativeError outside (0, 1)
+	}
+	return &Histogram{sketch: sketch}
+}
+
+// Add records one duration.
+func (h *Histogram) Add(d time.Duration) {
+	_ = h.sketch.Add(float64(d)) // every int64 is within its range
+	h.longest = max(h.longest, d)
+}
+
+// Latency reports what has been added: all zeros if nothing has.
+func (h *Histogram) Latency() Latency {
+	quantiles, err := h.sketch.GetValuesAtQuantiles([]float64{0.5, 0.99})
+	if err != nil {
+		return Latency{}
+	}
+	milliseconds := func(nanoseconds float64) float64 {
+		return math.Round(min(nanoseconds, float64(h.longest))/1e3) / 1e3
+	}
+	return Latency{
+		Count: int(h.sketch.GetCount()),
+		P50:   milliseconds(quantiles[0]),
+		P99:   milliseconds(quantiles[1]),
+		Max:   milliseconds(float64(h.longest)),
+	}
+}
