@@ -1,0 +1,150 @@
+package consensus
+
+import (
+	"time"
+
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+const (
+	anyone = -1
+	// askCost is what any question costs a peer, in bytes of its allowance.
+	askCost = 4 << 10
+	// A fetch waits twice as long after each few tries, up to 2^maxFetchBackoff times.
+	maxFetchBackoff = 3
+)
+
+// want is something missing. Each Advance states anew what it lacks, so nothing
+// needs cancelling: a want that is not repeated is dropped.
+type want struct {
+	wire.Fetch
+	// hint is a replica that ought to have it, or anyone.
+	hint  int
+	round uint64
+	tries int
+	asked int
+	due   time.Duration
+}
+
+type fetcher struct {
+	wants map[crypt.Digest]*want
+	// current lists this round's wants, in the order stated.
+	current []*want
+	round   uint64
+	nextDue time.Duration
+	// source is the last replica that answered, and answeredAt is when.
+	source     int
+	answeredAt time.Duration
+	// rival is a block that someone voted for in place of the one held here.
+	rival      wire.Ref
+	rivalVoter int
+}
+
+// inTransit is how long a block that others have voted for may still be on its way.
+func (c *Chain) inTransit() time.Duration { return c.patience.base / 16 }
+
+// lateness is inTransit for a recent block, and nothing for an old one.
+func (c *Chain) lateness(height uint64) time.Duration {
+	if height+2 < c.provenHeight() {
+		return 0
+	}
+	return c.inTransit()
+}
+
+func (c *Chain) want(what wire.Fetch, hint int, after time.Duration) {
+	f := &c.fetcher
+	w := f.wants[what.Digest]
+	if w != nil && w.round == f.round {
+		return
+	}
+	if w == nil || w.Ancestors > 0 && what.Ancestors == 0 {
+		w = &want{due: c.now + after}
+		f.wants[what.Digest] = w
+	}
+	w.Fetch, w.hint, w.round = what, hint, f.round
+	f.current = append(f.current, w)
+}
+
+func (c *Chain) fetched(from int, event Event, ref wire.Ref) {
+	c.fetcher.source, c.fetcher.answeredAt = from, c.now
+	c.host.Observe(event, ref)
+}
+
+func (c *Chain) sendFetches() {
+	f := &c.fetcher
+	c.wantRival()
+	for digest, w := range f.wants {
+		if w.round != f.round {
+			delete(f.wants, digest)
+		}
+	}
+	f.nextDue = forever
+	for _, w := range f.current {
+		wait := c.patience.base / 4 << min(w.tries/2, maxFetchBackoff)
+		if w.tries > 0 && w.asked == f.source {
+			// A replica that is still answering is working through its queue.
+			w.due = max(w.due, f.answeredAt+wait)
+		}
+		if c.now >= w.due && c.config.N() > 1 {
+			w.asked = c.nextToAsk(w)
+			w.tries, w.due = w.tries+1, c.now+wait
+			fetch := w.Fetch
+			c.host.Send(w.asked, &fetch)
+		}
+		f.nextDue = min(f.nextDue, w.due)
+	}
+	clear(f.current)
+	f.current = f.current[:0]
+}
+
+// wantRival fetches a rival block once: with it comes the proof that the primary signed two.
+func (c *Chain) wantRival() {
+	f := &c.fetcher
+	if w := f.wants[f.rival.Digest]; f.rival.Height == 0 || c.tree.blocks[f.rival.Digest] != nil || w != nil && w.tries > 0 && c.now >= w.due {
+		f.rival = wire.Ref{}
+		return
+	}
+	c.want(wire.Fetch{Height: f.rival.Height, Digest: f.rival.Digest}, f.rivalVoter, 0)
+}
+
+// nextToAsk starts with the likeliest replica, and then goes round. A hinted
+// one gets every other try, as it may be the only one that has the block.
+func (c *Chain) nextToAsk(w *want) int {
+	peer := w.asked + 1
+	switch hinted := w.hint != anyone && w.hint != c.id; {
+	case hinted && w.tries%2 == 0:
+		peer = w.hint
+	case hinted:
+		peer = w.hint + 1 + w.tries/2
+	case w.tries == 0:
+		peer = c.fetcher.source
+	}
+	if peer%c.config.N() == c.id {
+		peer++
+	}
+	return peer % c.config.N()
+}
+
+func (c *Chain) onFetch(from int, m *wire.Fetch) {
+	if !c.host.Afford(from, askCost+m.Ancestors*askCost/4) {
+		return
+	}
+	b := c.find(m.Height, m.Digest)
+	switch {
+	case b == nil:
+	case m.Ancestors > 0:
+		answer := &wire.Headers{Headers: []wire.Header{b.header}}
+		for len(answer.Headers) < min(m.Ancestors, wire.MaxHeaders) {
+			if b = c.findParent(b); b == nil {
+				break
+			}
+			answer.Headers = append(answer.Headers, b.header)
+		}
+		c.host.Send(from, answer)
+	case c.host.Afford(from, int(b.header.Size)):
+		answer := b.proposal()
+		answer.Payload = c.payloadOf(b)
+		c.host.Send(from, answer)
+	}
+}

@@ -1,0 +1,115 @@
+package consensus
+
+import "github.com/duobft/duobft/internal/wire"
+
+// A chain that has stood still for this many heartbeats sends its part again.
+const (
+	resendVotesEvery   = 2
+	resendReportsEvery = 3
+)
+
+// gossip makes up for lost messages.
+type gossip struct {
+	peers []peerProgress
+	// last is this replica's own progress at the last heartbeat, and still is for
+	// how many it has been the same.
+	last  wire.Progress
+	still int
+}
+
+type peerProgress struct {
+	wire.Progress
+	// helped limits what a peer's status can draw to once a heartbeat.
+	helped bool
+}
+
+// Progress says how far this replica is.
+func (c *Chain) Progress() wire.Progress {
+	return wire.Progress{
+		View: c.state.View, Requested: c.change.requested[c.id],
+		LockView: c.state.Lock.View, LockHeight: c.state.Lock.Height, FinalHeight: c.provenHeight(),
+	}
+}
+
+// OnProgress takes a peer's Progress. One that is behind and not moving gets the
+// certificates that it lacks, and fetches the rest.
+func (c *Chain) OnProgress(from int, p wire.Progress) {
+	if p.View > c.change.entered[from] || p.Requested != c.change.requested[from] {
+		c.change.entered[from], c.change.requested[from] = max(c.change.entered[from], p.View), p.Requested
+		c.unsettled = true
+	}
+	peer := &c.gossip.peers[from]
+	before := peer.Progress
+	peer.Progress = p
+	if peer.helped {
+		return
+	}
+	theirLock := wire.Ref{View: p.LockView, Height: p.LockHeight}
+	if lock := c.state.Lock; lock.Above(theirLock) && p.LockView == before.LockView && p.LockHeight == before.LockHeight {
+		c.host.Send(from, &lock)
+		peer.helped = true
+	}
+	if proof := c.state.Final; c.provenHeight() > p.FinalHeight && p.FinalHeight == before.FinalHeight {
+		c.host.Send(from, &proof)
+		peer.helped = true
+	}
+}
+
+// Heartbeat runs the timers, and is called several times in each view timeout.
+func (c *Chain) Heartbeat() {
+	c.checkTimers()
+	for i := range c.gossip.peers {
+		c.gossip.peers[i].helped = false
+	}
+	progress := c.Progress()
+	progress.Requested = 0
+	if progress != c.gossip.last {
+		c.gossip.last, c.gossip.still = progress, 0
+		return
+	}
+	c.gossip.still++
+	if c.Started() && c.gossip.still%resendVotesEvery == 0 {
+		c.resendVotes()
+	} else if !c.Started() && c.gossip.still%resendReportsEvery == 0 {
+		c.resendViewChange()
+	}
+}
+
+// resendVotes sends only the latest: everyone converges on the primary's last
+// block, and committing that commits the rest.
+func (c *Chain) resendVotes() {
+	if lock := c.state.Lock.Ref; lock.Height > c.provenHeight() {
+		c.sendLockMessage(lock)
+		c.unsettled = true
+	}
+	b := c.tree.blocks[c.state.LastVote.Digest]
+	switch {
+	case b == nil || b.vote == nil || !b.Above(c.state.Lock.Ref):
+	case c.isPrimary():
+		c.sendToSilent(c.lockingKind(), b.Ref, b.proposal())
+	default:
+		c.sendVote(b.vote)
+	}
+}
+
+func (c *Chain) resendViewChange() {
+	c.unsettled = true
+	if c.change.seal != nil {
+		c.sendReport()
+	}
+	if c.change.opened != nil {
+		c.sendToSilent(wire.KindOpening, c.state.Opening, c.change.opened)
+	}
+	if c.state.Opening.View == c.state.View && c.change.unattestedOpening == nil {
+		c.sendOpeningVote()
+	}
+}
+
+// sendToSilent sends a message to those whose vote on a block has not come.
+func (c *Chain) sendToSilent(kind wire.Kind, ref wire.Ref, m wire.Message) {
+	for peer := range c.config.N() {
+		if peer != c.id && !c.hasHeard(kind, ref, peer) {
+			c.host.Send(peer, m)
+		}
+	}
+}
