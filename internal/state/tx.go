@@ -165,7 +165,7 @@ func (s *State) call(tx *Tx, command []byte) (result []byte, message string, ok 
 		if tx.stopped == nil && !s.panicLogged {
 			s.panicLogged = true
 			s.log.Error("the application panicked, and the command was undone", "caller", tx.caller,
-				"panic", fmt.Sprintf("%.500s", fmt.Sprint(cause)), "stack", string(debug.Stack()))
+				"panic", describe(cause), "stack", string(debug.Stack()))
 		}
 	}()
 	result, err := s.app(tx, command)
@@ -174,4 +174,18 @@ func (s *State) call(tx *Tx, command []byte) (result []byte, message string, ok 
 	}
 	returned = true
 	return result, message, err == nil
+}
+
+// describe puts what was thrown into words. It does not print a value of an
+// unknown type, which could be cyclic.
+func describe(cause any) (text string) {
+	text = fmt.Sprintf("a value of type %T", cause)
+	defer func() { _ = recover() }() // an Error method may panic in turn
+	switch cause := cause.(type) {
+	case string:
+		text = cause
+	case error:
+		text = cause.Error()
+	}
+	return text[:min(len(text), MaxError)]
 }
