@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/consensus"
 	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/state"
 	"github.com/duobft/duobft/internal/storage"
@@ -45,6 +46,8 @@ type Options struct {
 	// nil, the host takes each Output.Asks to a USIG elsewhere.
 	USIGKey crypt.Signer
 	Log     *slog.Logger
+	// Observer, if set, is told of each Event as it happens. It must not call the replica.
+	Observer func(Event)
 
 	// ViewTimeout is how long a command may wait for finality before the primary is blamed.
 	ViewTimeout time.Duration
@@ -52,12 +55,12 @@ type Options struct {
 	PoolCommands int
 	// BlockCommands and BlockBytes say when a block is full.
 	BlockCommands, BlockBytes int
-	// ChunkBytes is the size of the snapshot chunks that this replica serves.
+	// ChunkBytes is the least size of a snapshot chunk. All replicas must have the same.
 	ChunkBytes int
 }
 
 // Everyone addresses a message to all other replicas.
-const Everyone = -1
+const Everyone = consensus.Everyone
 
 // Send is a message for a replica, or for Everyone.
 type Send struct {

@@ -1,0 +1,165 @@
+package replica
+
+import (
+	"slices"
+
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// replyBytes is where a reply is split. With one more result it still fits a message.
+const replyBytes = 1 << 20
+
+// clients are the attached routes. The host bounds how many there are.
+type clients struct {
+	byRoute map[wire.Route]*attached
+	list    []*attached
+	// noticedSlot is where final state stood when session counts were last compared.
+	noticedSlot uint64
+}
+
+type attached struct {
+	route wire.Route
+	index int
+	// opened is the count of sessions that the client was last told.
+	opened uint64
+}
+
+// Attach starts answering a route, beginning with a Notice.
+func (r *Replica) Attach(route wire.Route) {
+	client := r.clients.byRoute[route]
+	if client == nil {
+		client = &attached{route: route, index: len(r.clients.list)}
+		r.clients.byRoute[route], r.clients.list = client, append(r.clients.list, client)
+	}
+	for _, evidence := range r.suspects.evidence {
+		r.answer(route, evidence)
+	}
+	r.notice(client, r.startedViews())
+}
+
+// Detach stops answering a route. Its commands still run.
+func (r *Replica) Detach(route wire.Route) {
+	client, list := r.clients.byRoute[route], r.clients.list
+	if client == nil {
+		return
+	}
+	last := list[len(list)-1]
+	list[client.index], last.index = last, client.index
+	r.clients.list = slices.Delete(list, len(list)-1, len(list))
+	delete(r.clients.byRoute, route)
+}
+
+// Submit takes a message from a client whose key the link has proved.
+func (r *Replica) Submit(route wire.Route, message wire.ToReplica) {
+	if r.err != nil {
+		return
+	}
+	switch m := message.(type) {
+	case *wire.Evidence:
+		r.onEvidence(m)
+	case *wire.Request:
+		if m.Route() == route {
+			r.onRequest(m)
+		}
+	}
+}
+
+func (r *Replica) onRequest(request *wire.Request) {
+	_, proposed := r.proposed[request.ID()]
+	primary := r.chains[r.pool.chainOf(request)].Primary() == r.opts.ID
+	if r.answerAgain(request, proposed || !primary) || proposed {
+		return
+	}
+	account := r.pool.byKey[request.Client]
+	if account != nil && (!account.forger || r.signedByClient(request)) {
+		r.pool.add(request, account.forger, r.refuse)
+	}
+}
+
+// answerAgain repeats what is known of a request, and reports whether that was
+// the final answer to all of it.
+func (r *Replica) answerAgain(request *wire.Request, mayHaveRun bool) bool {
+	if r.checkpoints.diverged {
+		return false
+	}
+	results, err := r.state.Lookup(request, 0)
+	if r.fail(err) {
+		return true
+	}
+	r.reply(request, wire.Reply{Level: wire.Final, Results: results})
+	if len(results) == len(request.Commands) {
+		return true
+	}
+	// A lookup that ran out of work is finished by ordering the request again.
+	if layers := r.hybridLayers(); mayHaveRun && layers > 0 && !r.failSafe() {
+		results, err = r.state.Lookup(request, layers)
+		r.fail(err)
+		r.reply(request, wire.Reply{Level: wire.Hybrid, Results: r.earlyOf(request, results)})
+	}
+	return false
+}
+
+func (r *Replica) refuse(request *wire.Request) {
+	r.observe(Event{Kind: Refused, Chain: r.pool.chainOf(request)})
+	r.answer(request.Route(), &wire.Busy{First: request.First})
+}
+
+func (r *Replica) answer(to wire.Route, m wire.ToClient) {
+	if r.clients.byRoute[to] != nil {
+		r.out.Answers = append(r.out.Answers, Answer{to, m})
+	}
+}
+
+// reply sends a reply's results to the request's client, in as many parts as they need.
+func (r *Replica) reply(request *wire.Request, reply wire.Reply) {
+	reply.Session, reply.Alarm = request.Session, r.suspects.alarmed()
+	for rest := reply.Results; len(rest) > 0; {
+		count := 0
+		for bytes := 0; count < len(rest) && bytes < replyBytes; count++ {
+			bytes += len(rest[count].Value)
+		}
+		part := reply
+		part.Results, rest = rest[:count], rest[count:]
+		r.answer(request.Route(), &part)
+	}
+}
+
+func (r *Replica) startedViews() []uint64 {
+	views := make([]uint64, len(r.chains))
+	for i, c := range r.chains {
+		views[i] = c.StartedView()
+	}
+	return views
+}
+
+func (r *Replica) openedBy(client *attached) uint64 {
+	opened, err := r.state.Opened(client.route.Client)
+	r.fail(err)
+	return opened
+}
+
+func (r *Replica) notice(client *attached, views []uint64) {
+	client.opened = r.openedBy(client)
+	r.answer(client.route, &wire.Notice{Opened: client.opened, Views: views})
+}
+
+func (r *Replica) noticeAll() {
+	views := r.startedViews()
+	for _, client := range r.clients.list {
+		r.notice(client, views)
+	}
+}
+
+// noticeSessions warns long-lived clients in time to leave a session that is about to expire.
+func (r *Replica) noticeSessions() {
+	if r.clients.noticedSlot == r.state.Slot() {
+		return
+	}
+	r.clients.noticedSlot = r.state.Slot()
+	views, step := r.startedViews(), max(r.config.Sessions/8, 1)
+	for _, client := range r.clients.list {
+		if r.openedBy(client) >= client.opened+step {
+			r.notice(client, views)
+		}
+	}
+}

@@ -1,0 +1,97 @@
+package replica
+
+import (
+	"slices"
+
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/storage"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// suspects is what the replica knows of broken USIGs.
+type suspects struct {
+	// evidence holds at most one piece against each replica. It is only appended to.
+	evidence []*wire.Evidence
+	// undone says that a hybrid commit was undone here, which shows that some
+	// USIG is broken even if not which.
+	undone bool
+}
+
+func (s *suspects) alarmed() bool { return s.undone || len(s.evidence) > 0 }
+
+func (s *suspects) accuses(replica int) bool {
+	return slices.ContainsFunc(s.evidence, func(e *wire.Evidence) bool { return e.Replica == replica })
+}
+
+func (s *suspects) accused() (replicas []int) {
+	for _, e := range s.evidence {
+		replicas = append(replicas, e.Replica)
+	}
+	return replicas
+}
+
+// failSafe says that only final answers are given. MinBFT has no others to give.
+func (r *Replica) failSafe() bool {
+	return r.suspects.alarmed() && r.config.Protocol == cluster.DuoBFT
+}
+
+func evidenceKey(replica int) []byte { return []byte{storage.EvidencePrefix, byte(replica)} }
+
+func (r *Replica) loadEvidence() error {
+	for replica := range r.config.N() {
+		// Evidence counts for as long as the key that it is against.
+		if e := load(r, evidenceKey(replica), wire.DecodeEvidence); e != nil && r.config.Convicts(e.Replica, e.A, e.B, r.opts.Verifier) {
+			r.holdEvidence(e)
+		}
+	}
+	return nil
+}
+
+func (r *Replica) onEvidence(e *wire.Evidence) {
+	if !r.suspects.accuses(e.Replica) && r.config.Convicts(e.Replica, e.A, e.B, r.opts.Verifier) {
+		r.accuse(e)
+	}
+}
+
+// accuse keeps checked evidence, and passes it on.
+func (r *Replica) accuse(e *wire.Evidence) {
+	if r.suspects.accuses(e.Replica) {
+		return
+	}
+	r.holdEvidence(e)
+	r.batch.Set(evidenceKey(e.Replica), wire.EncodeEvidence(e))
+	r.write()
+	r.out.Sync = true
+	r.send(Everyone, 0, e)
+	for _, client := range r.clients.list {
+		r.answer(client.route, e)
+	}
+	r.observe(Event{Kind: Accused, Chain: e.A.Lane.Chain()})
+}
+
+func (r *Replica) holdEvidence(e *wire.Evidence) {
+	r.suspects.evidence = append(r.suspects.evidence, e)
+	consequence := "only BFT answers are given until its key is replaced"
+	if !r.failSafe() {
+		consequence = "commits may be undone, as MinBFT has no stronger level"
+	}
+	r.log.Error("a USIG is broken: it has signed two statements that contradict each other; "+consequence,
+		"accused", e.Replica, "lane", e.A.Lane,
+		"first", e.A.Position, "first_digest", e.A.Digest, "second", e.B.Position, "second_digest", e.B.Digest)
+}
+
+// shareEvidence sends a peer the evidence that its status does not list.
+func (r *Replica) shareEvidence(peer int, status *wire.Status) {
+	for _, e := range r.suspects.evidence {
+		if !slices.Contains(status.Accused, e.Replica) {
+			r.send(peer, 0, e)
+		}
+	}
+}
+
+func (r *Replica) raiseAlarm(l *layer) {
+	r.suspects.undone = true
+	r.log.Error("a hybrid commit was undone, which only a broken USIG can cause; only BFT answers are given from now on",
+		"height", l.slot, "block", l.block)
+	r.observeLayer(HybridUndone, l)
+}

@@ -1,0 +1,153 @@
+package replica
+
+import (
+	"math"
+	"slices"
+
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// maxProposed bounds Replica.proposed on a primary that orders faster than it
+// executes. Forgetting costs no more than a request being ordered twice.
+const maxProposed = 1 << 16
+
+func (r *Replica) propose() {
+	r.nextBlock = math.MaxInt64
+	// Blocks with commands go first, as they decide how far the other chains must fill.
+	for _, c := range r.chains {
+		for r.blockDue(c) {
+			if requests := r.fillBlock(c); len(requests) > 0 {
+				c.Propose(requests)
+			}
+		}
+	}
+	needed := r.neededSlot((*chain).Busy, (*chain).Height)
+	for _, c := range r.chains {
+		for c.Primary() == r.opts.ID && c.Owes(r.heightUpTo(needed, c.index)) && c.CanPropose() {
+			c.Propose(r.fillBlock(c))
+			// With commands in it, that block may have asked more of the other chains.
+			if len(r.chains) > 1 && r.slotOf(c.index, c.Busy()) > needed {
+				r.nextBlock = r.now
+			}
+		}
+	}
+}
+
+// blockDue reports whether waiting commands should leave now.
+func (r *Replica) blockDue(c *chain) bool {
+	lane := &r.pool.lanes[c.index]
+	if c.Primary() != r.opts.ID || lane.commands == 0 && c.forwarded == nil || !c.CanPropose() {
+		return false
+	}
+	if lane.commands >= r.opts.BlockCommands || lane.bytes >= r.opts.BlockBytes {
+		return true
+	}
+	at, timed := c.NextBlockAt()
+	if timed && at > r.now {
+		r.nextBlock = min(r.nextBlock, at)
+	}
+	return timed && at <= r.now
+}
+
+// draft is a block being filled.
+type draft struct {
+	requests        []*wire.Request
+	unchecked       []*wire.Request
+	commands, bytes int
+}
+
+// admit adds a request if it fits. The first always does.
+func (r *Replica) admit(d *draft, c *chain, request *wire.Request, checked bool) bool {
+	if _, dup := r.proposed[request.ID()]; dup {
+		return true
+	}
+	commands, bytes := d.commands+len(request.Commands), d.bytes+len(request.Bytes())
+	if len(d.requests) > 0 && (commands > r.opts.BlockCommands || bytes > r.opts.BlockBytes) {
+		return false
+	}
+	d.requests, d.commands, d.bytes = append(d.requests, request), commands, bytes
+	if !checked {
+		d.unchecked = append(d.unchecked, request)
+	}
+	r.proposed[request.ID()] = c.index
+	return true
+}
+
+// fillBlock takes the requests that backups are timing, and then the clients' in turn.
+func (r *Replica) fillBlock(c *chain) []*wire.Request {
+	if len(r.proposed) > maxProposed {
+		clear(r.proposed)
+	}
+	var d draft
+	for i := range c.forwarded {
+		// Each block starts with another backup, so that none can crowd out the rest.
+		slot := &c.forwarded[(c.Height()+uint64(i))%uint64(len(c.forwarded))]
+		if *slot != nil && r.admit(&d, c, *slot, true) {
+			*slot = nil
+		}
+	}
+	if !slices.ContainsFunc(c.forwarded, func(request *wire.Request) bool { return request != nil }) {
+		c.forwarded = nil
+	}
+	for w := r.pool.next(c.index); w != nil && r.admit(&d, c, w.Request, w.checked); w = r.pool.next(c.index) {
+		r.pool.endTurn(c.index)
+		r.pool.remove(w)
+	}
+	return r.withoutForgeries(&d)
+}
+
+// withoutForgeries checks a block's signatures in one batch. Leaving that until
+// now also makes refusing a request, or getting it twice, nearly free.
+func (r *Replica) withoutForgeries(d *draft) []*wire.Request {
+	claims := make([]crypt.Claim, len(d.unchecked))
+	for i, request := range d.unchecked {
+		claims[i] = request.Claim(r.config.ID)
+	}
+	if r.opts.Verifier.Verify(claims...) {
+		return d.requests
+	}
+	for _, request := range d.unchecked {
+		if !r.signedByClient(request) {
+			r.pool.byKey[request.Client].forger = true
+			delete(r.proposed, request.ID())
+		}
+	}
+	return slices.DeleteFunc(d.requests, func(request *wire.Request) bool {
+		_, kept := r.proposed[request.ID()]
+		return !kept
+	})
+}
+
+func (r *Replica) signedByClient(request *wire.Request) bool {
+	signed := r.opts.Verifier.Verify(request.Claim(r.config.ID))
+	if !signed {
+		r.observe(Event{Kind: BadRequest})
+	}
+	return signed
+}
+
+func (r *Replica) onForward(from int, request *wire.Request) {
+	c := r.chains[r.pool.chainOf(request)]
+	_, proposed := r.proposed[request.ID()]
+	if c.Primary() != r.opts.ID || proposed || r.pool.byKey[request.Client] == nil || r.settled(request) {
+		return
+	}
+	if c.forwarded != nil && c.forwarded[from] != nil && c.forwarded[from].ID() == request.ID() || !r.signedByClient(request) {
+		return
+	}
+	if c.forwarded == nil {
+		c.forwarded = make([]*wire.Request, len(r.peers))
+	}
+	c.forwarded[from] = request
+	r.pool.drop(request.ID())
+}
+
+// settled reports whether ordering a request again could change nothing.
+func (r *Replica) settled(request *wire.Request) bool {
+	if r.checkpoints.diverged {
+		return false
+	}
+	settled, err := r.state.Settled(request)
+	return r.fail(err) || settled
+}

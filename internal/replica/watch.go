@@ -1,0 +1,146 @@
+package replica
+
+import (
+	"time"
+
+	"github.com/duobft/duobft/internal/wire"
+)
+
+const (
+	// forwardEvery is how many heartbeats pass before a request is forwarded again.
+	forwardEvery = 2
+	// discardsPerDrain bounds the stale or forged requests that one Drain looks through.
+	discardsPerDrain = 16
+)
+
+// watch times a chain's primary. Only finality stops a timer; hybrid commits
+// and mere traffic do not.
+type watch struct {
+	// request is the one request that this backup has forwarded and is timing.
+	request       *wire.Request
+	requestWaited time.Duration
+	// forwardedAt is the chain's final height when the request was forwarded, and
+	// overdueAt that plus one when it became overdue.
+	forwardedAt, overdueAt uint64
+	// own times the chain's unfinal blocks, and others the slots that other chains wait for.
+	own, others heightTimer
+}
+
+// heightTimer times how long a chain takes to become final up to a height.
+type heightTimer struct {
+	height uint64
+	waited time.Duration
+}
+
+func (t *heightTimer) run(final, needed uint64, elapsed time.Duration) time.Duration {
+	if final >= t.height || final >= needed {
+		*t = heightTimer{height: needed}
+	} else {
+		t.waited += elapsed
+	}
+	return t.waited
+}
+
+// watchRequests gives each backup a request to time. Whatever a correct primary
+// would refuse is dropped here, and starts no timer.
+func (r *Replica) watchRequests() {
+	if r.pool.load == 0 {
+		return
+	}
+	for _, c := range r.chains {
+		if c.Primary() == r.opts.ID || !c.Started() {
+			continue
+		}
+		for tries := 0; c.watch.request == nil && tries < discardsPerDrain; tries++ {
+			w := r.pool.next(c.index)
+			if w == nil {
+				break
+			}
+			r.pool.endTurn(c.index)
+			if r.settled(w.Request) || !w.checked && !r.signedByClient(w.Request) {
+				r.pool.remove(w)
+				continue
+			}
+			w.checked = true
+			c.watch.request, c.watch.forwardedAt = w.Request, c.FinalHeight()
+			c.watch.restartRequest()
+			r.forward(c)
+		}
+	}
+}
+
+func (w *watch) restartRequest() { w.requestWaited, w.overdueAt = 0, 0 }
+
+func (r *Replica) forward(c *chain) {
+	r.send(c.Primary(), c.index, &wire.Forward{Request: c.watch.request})
+	r.observe(Event{Kind: Forwarded, Chain: c.index})
+}
+
+func (r *Replica) runTimers() {
+	needed := r.neededSlot((*chain).FinalBusy, (*chain).FinalHeight)
+	first := r.chains[0]
+	for _, c := range r.chains {
+		if c.FinalHeight() < first.FinalHeight() {
+			first = c
+		}
+	}
+	for _, c := range r.chains {
+		if !c.Started() {
+			continue
+		}
+		// A chain that other chains hold back is not its primary's fault.
+		var elapsed, blocking time.Duration
+		if !c.Held() {
+			elapsed = r.heartbeatInterval()
+		}
+		if c == first {
+			blocking = elapsed
+		}
+		waited := max(
+			r.timeRequest(c, elapsed),
+			c.watch.own.run(c.FinalHeight(), c.Busy(), elapsed),
+			c.watch.others.run(c.FinalHeight(), r.heightUpTo(needed, c.index), blocking))
+		c.Waited(waited)
+		if waited >= c.Timeout() {
+			r.blame(c.Primary())
+		}
+	}
+}
+
+// blame asks for a view change on all of a primary's chains, so that a dead one
+// does not cost a timeout for each.
+func (r *Replica) blame(primary int) {
+	for _, c := range r.chains {
+		if c.Started() && c.Primary() == primary {
+			c.Waited(c.Timeout())
+		}
+	}
+}
+
+func (r *Replica) timeRequest(c *chain, elapsed time.Duration) time.Duration {
+	w := &c.watch
+	if w.request != nil && r.settled(w.request) {
+		r.pool.drop(w.request.ID())
+		w.request = nil
+	}
+	if w.request == nil {
+		return 0
+	}
+	if w.requestWaited > 0 && r.heartbeats%forwardEvery == 0 {
+		r.forward(c)
+	}
+	if c.FinalHeight() > w.forwardedAt+r.lead() {
+		elapsed = r.heartbeatInterval() // held or not, the primary has had its chances
+	}
+	if w.requestWaited += elapsed; w.requestWaited < c.Timeout() {
+		return w.requestWaited
+	}
+	// The request may be in a final block that this replica has yet to run.
+	if w.overdueAt == 0 {
+		w.overdueAt = c.FinalHeight() + 1
+	}
+	if r.state.Tip(c.index).Height+1 < w.overdueAt {
+		return 0
+	}
+	return w.requestWaited
+}

@@ -1,0 +1,61 @@
+package state
+
+import (
+	"encoding/binary"
+	"fmt"
+
+	"github.com/duobft/duobft/internal/storage"
+)
+
+// MaxChunk is the largest chunk that may be asked for. A chunk ends with the
+// entry that takes it past that size, and then still fits a message.
+const MaxChunk = 4 << 20
+
+// Snapshot is final state as it once was. It must be released.
+type Snapshot struct {
+	store      storage.Snapshot
+	generation byte
+}
+
+// Snapshot holds final state as it is now. It copies nothing.
+func (s *State) Snapshot() *Snapshot {
+	return &Snapshot{s.final.store.Snapshot(), s.position.generation}
+}
+
+// Release lets the store drop what has since been overwritten.
+func (s *Snapshot) Release() { s.store.Release() }
+
+// Chunk encodes at least size bytes of the entries from a key onward, unless they
+// are the last. Each entry is its key and its value, each after its length.
+func (s *Snapshot) Chunk(from []byte, size int) (entries []byte, last bool, err error) {
+	start, end := generationRange(s.generation)
+	last = true
+	err = s.store.Scan(append(start, from...), end, func(key, value []byte) bool {
+		if last = len(entries) < size; last {
+			entries = appendSized(appendSized(entries, key[2:]), value)
+		}
+		return last
+	})
+	if err != nil {
+		return nil, false, fmt.Errorf("read a snapshot: %w", err)
+	}
+	return entries, last, nil
+}
+
+// generationRange is the part of the store that holds a generation, which is 0 or 1.
+func generationRange(generation byte) (start, end []byte) {
+	return []byte{storage.StatePrefix, generation}, []byte{storage.StatePrefix, generation + 1}
+}
+
+func appendSized(to, data []byte) []byte {
+	return append(binary.AppendUvarint(to, uint64(len(data))), data...)
+}
+
+func cutSized(data []byte, limit int) (item, rest []byte, ok bool) {
+	size, n := binary.Uvarint(data)
+	if n <= 0 || size > uint64(min(limit, len(data)-n)) {
+		return nil, nil, false
+	}
+	end := n + int(size)
+	return data[n:end:end], data[end:], true
+}
