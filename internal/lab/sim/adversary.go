@@ -1,0 +1,292 @@
+package sim
+
+import (
+	"slices"
+
+	"github.com/duobft/duobft/internal/usig"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// trick is a way for Byzantine replicas to misbehave.
+type trick int
+
+const (
+	twins trick = iota
+	silence
+	selective
+	withholding
+	starvation
+	censorship
+	equivocation
+	impersonation
+	promiscuity
+	falseReports
+	falseNewViews
+	falseCertificates
+	falseAnswers
+	falseSnapshots
+	falseStatus
+	falseEvidence
+	replays
+	garbling
+	floods
+	trickCount
+)
+
+func (t trick) String() string {
+	return [trickCount]string{
+		"twins", "silence", "selective sending", "withheld payloads", "starved finality", "censorship",
+		"equivocation", "impersonation", "votes for everything", "false reports", "false new views",
+		"false certificates", "false answers", "false snapshots", "false status", "false evidence",
+		"replays", "garbled messages", "floods",
+	}[t]
+}
+
+const (
+	// forgeryBudget keeps runs short. Tricks that only hold something back never run out.
+	forgeryBudget = 120
+	maxOverheard  = 128
+)
+
+// adversary is the one mind behind all Byzantine replicas. Each of them is a
+// real replica, whose messages it drops or alters; and it hears the whole
+// network, and forges what it can from that with the keys that it holds.
+type adversary struct {
+	c       *Cluster
+	dice    dice
+	members []int
+	tricks  [trickCount]bool
+	budget  int
+	// favourites get what others are denied.
+	favourites set
+	// denied is what selective sending holds back.
+	denied traffic
+
+	overheard []wire.Envelope
+	// examined counts the blocks of each chain that have been considered for a vote.
+	examined []int
+	changes  map[chainView]*viewChange
+	// oldSeals holds the last real seal of each member on each chain.
+	oldSeals map[[2]int]usig.Statement
+}
+
+func newAdversary(c *Cluster, tricks []trick) *adversary {
+	d := newDice(c.options.Seed, "adversary")
+	a := &adversary{
+		c: c, dice: d, members: c.byzantine.ids(), budget: forgeryBudget,
+		denied:   traffic(d.Uint32()),
+		examined: make([]int, c.Config.Chains),
+		changes:  map[chainView]*viewChange{}, oldSeals: map[[2]int]usig.Statement{},
+	}
+	// With the primary, the favourites are enough for a hybrid commit and too few for a QC.
+	correct := slices.DeleteFunc(d.Perm(c.Config.N()), c.byzantine.has)
+	a.favourites = setOf(correct[:max(1, c.Config.Faults)]...)
+	for _, t := range tricks {
+		a.tricks[t] = true
+	}
+	return a
+}
+
+// plays decides whether to use a trick now, out of the budget.
+func (a *adversary) plays(t trick, odds float64) bool {
+	if !a.tricks[t] || a.budget <= 0 || !a.dice.chance(odds) {
+		return false
+	}
+	a.budget--
+	return a.note(t)
+}
+
+func (a *adversary) note(t trick) bool {
+	a.c.counts[trickNames[t]]++
+	return true
+}
+
+var trickNames = func() (names [trickCount]string) {
+	for t := range trickCount {
+		names[t] = "adversary: " + t.String()
+	}
+	return names
+}()
+
+func (a *adversary) member() int { return pick(a.dice, a.members...) }
+
+// audience draws who gets a forgery.
+func (a *adversary) audience() set {
+	n := a.c.Config.N()
+	return pick(a.dice, everybody, a.favourites, a.dice.half(n), a.dice.some(n, 1))
+}
+
+// soon acts once the current step is over.
+func (a *adversary) soon(do func()) { a.c.After(0, do) }
+
+func (a *adversary) send(from, chain int, to set, m wire.Message) {
+	a.c.inject(from, to, wire.Envelope{Config: a.c.Config.Number, Chain: chain, Message: m})
+}
+
+// split gives each Byzantine replica a twin with a copy of its disk. The two
+// share keys, and each talks to its own part of the world.
+func (a *adversary) split() {
+	c := a.c
+	side := set{a.dice.Uint64(), a.dice.Uint64()}
+	a.note(twins)
+	c.tracef("twins split the world into %v and the rest", side.and(below(c.Config.N()+len(c.clients))))
+	for _, id := range a.members {
+		h := c.hosts[id]
+		twin := newHost(c, id)
+		twin.name, twin.disk = h.name+"'", &disk{Store: h.disk.Clone()}
+		twin.device = newDevice(twin, h.device.saved)
+		h.twin, h.audience, twin.audience = twin, side.or(c.byzantine), side.not().or(c.byzantine)
+		c.hosts = append(c.hosts, twin)
+		twin.start()
+	}
+}
+
+// intercept sees every message that a replica sends, and returns who gets it as it is.
+func (a *adversary) intercept(h *host, to set, e wire.Envelope) set {
+	a.overhear(h.id, e)
+	if h.correct {
+		return to
+	}
+	kind, view := classify(e.Message)
+	switch {
+	case a.tricks[silence] && (kind != heartbeats || a.denied&heartbeats != 0):
+		a.note(silence)
+		return set{}
+	case a.tricks[selective] && kind&a.denied != 0:
+		a.note(selective)
+		to = to.and(a.favourites.or(a.c.byzantine))
+	case a.tricks[starvation] && kind&normalCase != 0:
+		a.note(starvation)
+		to = to.and(a.starve(e))
+	}
+	if kind == reports && a.liesInView(e.Chain, view) || kind == newViews && a.change(e.Chain, view).usurped {
+		return set{}
+	}
+	if a.plays(garbling, 0.05) {
+		a.garble(h.id, to, e)
+		return set{}
+	}
+	return a.alter(h.id, to, e)
+}
+
+// starve lets through what makes hybrid commits, and nothing that makes them final.
+func (a *adversary) starve(e wire.Envelope) set {
+	switch m := e.Message.(type) {
+	case *wire.Proposal:
+		return a.favourites.or(a.c.byzantine)
+	case *wire.Certificate:
+		if m.Kind != wire.KindVote {
+			return everybody
+		}
+	case *wire.Vote:
+		if m.Kind == wire.KindVote {
+			return a.favourites
+		}
+	}
+	return set{}
+}
+
+func (a *adversary) alter(from int, to set, e wire.Envelope) set {
+	var altered wire.Message
+	switch m := e.Message.(type) {
+	case *wire.Proposal:
+		if a.tricks[withholding] && m.Payload != nil && a.note(withholding) {
+			bare := *m
+			bare.Payload = nil
+			a.send(from, e.Chain, to.and(a.favourites.not()), &bare)
+			return to.and(a.favourites)
+		}
+		if a.c.Config.Primary(e.Chain, m.Header.View) == from && !m.Header.Opening && a.plays(equivocation, 0.3) {
+			deceived := a.audience().not()
+			a.soon(func() { a.rival(e.Chain, &m.Header, pick(a.dice, deceived, everybody)) })
+			return to.and(deceived.not())
+		}
+	case *wire.Status:
+		if a.plays(falseStatus, 0.3) {
+			altered = a.falseStatus(m)
+		}
+	case *wire.Chunk:
+		if a.tricks[falseSnapshots] && a.note(falseSnapshots) {
+			altered = a.falseChunk(m)
+		}
+	case *wire.SignedCheckpoint:
+		if a.plays(falseSnapshots, 0.5) {
+			altered = a.falseCheckpoint(m)
+		}
+	}
+	if altered == nil {
+		return to
+	}
+	a.send(from, e.Chain, to, altered)
+	return set{}
+}
+
+func (a *adversary) overhear(from int, e wire.Envelope) {
+	if report, ok := e.Message.(*wire.Report); ok && !a.c.byzantine.has(from) {
+		a.overhearReport(e.Chain, report)
+	}
+	if _, heartbeat := e.Message.(*wire.Status); heartbeat || a.budget <= 0 {
+		return
+	}
+	if len(a.overheard) < maxOverheard {
+		a.overheard = append(a.overheard, e)
+	} else {
+		a.overheard[a.dice.IntN(maxOverheard)] = e
+	}
+	for seen := a.c.ledger.chains[e.Chain].seen; a.examined[e.Chain] < len(seen); a.examined[e.Chain]++ {
+		b := seen[a.examined[e.Chain]]
+		if a.plays(promiscuity, 0.7) {
+			a.c.After(pick(a.dice, 0, 0, a.dice.span(0, 3*a.c.options.ViewTimeout)), func() { a.endorse(b, a.audience()) })
+		}
+		if !b.forged && !b.opening() && a.plays(impersonation, 0.2) {
+			a.soon(func() { a.rival(b.chain, b.header, a.audience()) })
+		}
+	}
+	switch {
+	case a.plays(replays, 0.05):
+		a.soon(a.replay)
+	case a.plays(falseCertificates, 0.03):
+		a.soon(func() { a.falseCertificate(e.Chain) })
+	case a.plays(falseEvidence, 0.01):
+		a.soon(func() { a.send(a.member(), 0, everybody, a.c.falseEvidence(a.dice)) })
+	case a.plays(floods, 0.004):
+		a.budget -= forgeryBudget / 3
+		a.soon(func() { a.flood(e.Chain) })
+	}
+}
+
+// admits decides whether a Byzantine replica gets a message, and answers for forged blocks.
+func (a *adversary) admits(id, from int, e wire.Envelope) bool {
+	switch m := e.Message.(type) {
+	case *wire.Forward:
+		return !a.censors(m.Request)
+	case *wire.Fetch:
+		if a.tricks[withholding] && !a.favourites.has(from) {
+			return !a.note(withholding)
+		}
+		if e.Chain >= a.c.Config.Chains {
+			return true
+		}
+		if b := a.c.ledger.chains[e.Chain].headed[m.Digest]; b != nil && b.forged && m.Ancestors == 0 {
+			a.send(id, e.Chain, setOf(from), a.proposal(b))
+			return false
+		}
+	}
+	return true
+}
+
+func (a *adversary) censors(r *wire.Request) bool {
+	return a.tricks[censorship] && r.Client == clientKey(0).Public() && a.note(censorship)
+}
+
+// serves decides whether a Byzantine replica gets a client's message.
+func (a *adversary) serves(h *host, client *Client, m wire.ToReplica) bool {
+	r, ok := m.(*wire.Request)
+	if !ok {
+		return true
+	}
+	if a.tricks[falseAnswers] && a.note(falseAnswers) {
+		client.deliver(h, a.inventAnswer(r))
+	}
+	return !a.censors(r)
+}

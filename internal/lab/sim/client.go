@@ -1,0 +1,226 @@
+package sim
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/duobft/duobft/internal/caller"
+	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// Client is one client process.
+type Client struct {
+	// Address is the client's place in a Packet.
+	Address int
+
+	c      *Cluster
+	name   string
+	route  wire.Route
+	caller *caller.Caller // nil in a Byzantine client
+	// streams numbers the open connection to each host.
+	streams  map[*host]int
+	dialled  int
+	waiting  map[uint64]*Call
+	draining bool
+	wakeAt   time.Duration
+	exited   bool
+}
+
+// Call is a submitted command, and what has come of it so far.
+type Call struct {
+	// Sent is when it was submitted.
+	Sent time.Duration
+	// Early and Final are nil until they arrive.
+	Early, Final *Answer
+
+	client   *Client
+	sequence uint64
+	command  command
+	// began and ended order the call among all others, for linearizability.
+	began, ended int64
+	abandoned    bool
+}
+
+// Answer is a result that a client has accepted.
+type Answer struct {
+	caller.Event
+	At time.Duration
+}
+
+// Done reports whether the call has its final answer.
+func (call *Call) Done() bool { return call.Final != nil }
+
+// AddClient starts a client process, which connects to every replica that is up.
+func (c *Cluster) AddClient() *Client { return c.addClient(len(c.clients)%clientKeys, true) }
+
+func (c *Cluster) addClient(key int, correct bool) *Client {
+	signer, nonce := clientKey(key), c.dice.Uint64()
+	cl := &Client{
+		Address: c.Config.N() + len(c.clients), c: c, name: fmt.Sprint("c", len(c.clients)),
+		route:   wire.Route{Client: signer.Public(), Nonce: nonce},
+		streams: map[*host]int{}, waiting: map[uint64]*Call{},
+	}
+	if correct {
+		cl.caller = caller.New(caller.Options{Config: c.Config, Key: signer, Verifier: verifier{}, Nonce: nonce})
+	}
+	c.clients = append(c.clients, cl)
+	for _, h := range c.hosts {
+		cl.connect(h)
+	}
+	return cl
+}
+
+// Swap submits a command that writes a fresh value to a register and returns
+// the old one. With early set, it asks for a hybrid answer too.
+func (cl *Client) Swap(register byte, early bool) *Call {
+	return cl.submit(command{op: opSwap, key: register}, early)
+}
+
+func (cl *Client) submit(cmd command, early bool) *Call {
+	c := cl.c
+	call := c.history.begin(cl, cmd)
+	cl.act(func() {
+		var ok bool
+		if call.sequence, ok = cl.caller.Submit(call.command.encode(), early); !ok {
+			c.fail("progress", "%s has no room with %d commands waiting", cl.name, len(cl.waiting))
+		}
+	})
+	cl.waiting[call.sequence] = call
+	c.tracef("%s submits #%d: %+v", cl.name, call.sequence, call.command)
+	return call
+}
+
+func (cl *Client) abandon(call *Call) {
+	if cl.waiting[call.sequence] == call {
+		cl.c.tracef("%s abandons #%d", cl.name, call.sequence)
+		cl.act(func() { cl.caller.Abandon(call.sequence) })
+		delete(cl.waiting, call.sequence)
+		cl.c.history.abandon(call)
+	}
+}
+
+// exit ends the process without a word about its waiting commands.
+func (cl *Client) exit() {
+	cl.c.tracef("%s exits", cl.name)
+	cl.exited = true
+	for _, call := range cl.waiting {
+		cl.c.history.abandon(call)
+	}
+	clear(cl.waiting)
+	for _, h := range cl.c.hosts {
+		if cl.streams[h] != 0 {
+			h.later(0, func() { h.accept(input{do: func(r *replica.Replica) { r.Detach(cl.route) }}) })
+		}
+	}
+	clear(cl.streams)
+}
+
+// act tells the caller something, and drains it once this instant's steps are done.
+func (cl *Client) act(do func()) {
+	if cl.caller == nil || cl.exited {
+		return
+	}
+	cl.caller.Tick(cl.c.now)
+	do()
+	if !cl.draining {
+		cl.draining = true
+		cl.c.After(0, cl.drain)
+	}
+}
+
+func (cl *Client) drain() {
+	c := cl.c
+	if cl.draining = false; cl.exited {
+		return
+	}
+	out := cl.caller.Drain()
+	for _, send := range out.Sends {
+		cl.send(send.To, send.Message)
+	}
+	for _, event := range out.Events {
+		call := cl.waiting[event.Sequence]
+		if call == nil {
+			c.fail("client events", "%s was told of #%d, which it is not waiting for", cl.name, event.Sequence)
+			return
+		}
+		if event.Final {
+			delete(cl.waiting, event.Sequence)
+		}
+		c.history.accepted(call, event)
+	}
+	at := max(cl.caller.NextTick(), c.now+time.Microsecond)
+	if at < forever && (at < cl.wakeAt || cl.wakeAt <= c.now) {
+		cl.wakeAt = at
+		c.After(at-c.now, func() {
+			if cl.wakeAt == at {
+				cl.act(func() {})
+			}
+		})
+	}
+}
+
+func (cl *Client) connect(h *host) {
+	if h.core == nil || cl.exited || cl.streams[h] != 0 {
+		return
+	}
+	cl.dialled++
+	cl.streams[h] = cl.dialled
+	if h == cl.c.hosts[h.id] {
+		cl.act(func() { cl.caller.Connected(h.id) })
+	}
+	h.later(0, func() { h.accept(input{do: func(r *replica.Replica) { r.Attach(cl.route) }}) })
+}
+
+func (cl *Client) disconnect(h *host) {
+	if cl.streams[h] == 0 {
+		return
+	}
+	delete(cl.streams, h)
+	if h == cl.c.hosts[h.id] {
+		cl.act(func() { cl.caller.Disconnected(h.id) })
+	}
+}
+
+func (cl *Client) send(to int, m wire.ToReplica) {
+	c := cl.c
+	c.lastNoise = c.now
+	if cl.caller != nil {
+		c.history.requested(m)
+		if c.dice.IntN(codecEvery) == 0 {
+			m = roundTrip(c, m, wire.EncodeToReplica, wire.DecodeToReplica)
+		}
+	}
+	h := c.hosts[to]
+	if h.twin != nil && !h.audience.has(cl.Address) {
+		h = h.twin
+	}
+	stream := cl.streams[h]
+	if stream == 0 {
+		return
+	}
+	c.carry(Packet{From: cl.Address, To: to, Message: m}, func() {
+		if cl.streams[h] != stream || !h.correct && c.adversary != nil && !c.adversary.serves(h, cl, m) {
+			return
+		}
+		h.accept(input{do: func(r *replica.Replica) { r.Submit(cl.route, m) }})
+	})
+}
+
+func (cl *Client) deliver(h *host, m wire.ToClient) {
+	c, stream := cl.c, cl.streams[h]
+	if stream == 0 || cl.caller == nil {
+		return
+	}
+	arrives := c.carry(Packet{From: h.id, To: cl.Address, Message: m}, func() {
+		if cl.streams[h] == stream {
+			cl.act(func() { cl.caller.Receive(h.id, m) })
+		}
+	})
+	// A stream loses its greeting only by breaking, and is then dialled again.
+	if _, notice := m.(*wire.Notice); notice && !arrives {
+		cl.disconnect(h)
+		h.later(0, func() { h.accept(input{do: func(r *replica.Replica) { r.Detach(cl.route) }}) })
+		c.After(c.options.ViewTimeout, func() { cl.connect(h) })
+	}
+}

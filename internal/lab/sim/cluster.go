@@ -1,0 +1,292 @@
+// Package sim runs the shipping replica and client logic on a virtual clock, a
+// faulty network and disks that forget, and checks the protocol's promises
+// after every step.
+//
+// Run draws a whole experiment from a seed. New builds a cluster for a script
+// to drive. Either way a run is one goroutine, and replays exactly.
+package sim
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"runtime/debug"
+	"time"
+
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/usig"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// Trust says which USIG keys the adversary holds.
+type Trust int
+
+// The fault models.
+const (
+	Sound     Trust = iota // none
+	OwnBroken              // those of the Byzantine replicas
+	AllLeaked              // every one
+)
+
+func (t Trust) String() string { return [...]string{"sound", "own broken", "all leaked"}[t] }
+
+// clientKeys is how many client keys a simulated cluster lists.
+const clientKeys = 4
+
+// Options describe a simulated cluster. Whatever is left at zero gets the
+// product's default.
+type Options struct {
+	Seed uint64
+	// Replicas is N, and 4 by default.
+	Replicas int
+	// Settings.Faults is by default the most that N allows.
+	Settings cluster.Settings
+
+	ViewTimeout                                         time.Duration
+	PoolCommands, BlockCommands, BlockBytes, ChunkBytes int
+
+	// Byzantine replicas are left out of the checks, and their keys may be
+	// used. They follow the protocol until a script interferes.
+	Byzantine []int
+	USIGs     Trust
+	// OutsideUSIG lists the replicas whose USIG is a process of its own.
+	OutsideUSIG []int
+	// SyncDelay and USIGDelay are how long a disk and an outside USIG take.
+	SyncDelay, USIGDelay time.Duration
+
+	// Trace receives a line for everything that happens.
+	Trace io.Writer
+}
+
+func (o *Options) config() *cluster.Config {
+	n, s := cmp.Or(o.Replicas, 4), o.Settings
+	s.Protocol = cmp.Or(s.Protocol, cluster.DuoBFT)
+	s.Votes = cmp.Or(s.Votes, cluster.VotesAll)
+	s.Primaries = cmp.Or(s.Primaries, cluster.PrimariesOne)
+	s.Chains = cmp.Or(s.Chains, 1)
+	s.Window = cmp.Or(s.Window, cluster.DefaultWindow)
+	s.CheckpointBytes = cmp.Or(s.CheckpointBytes, cluster.DefaultCheckpointBytes)
+	s.Sessions = cmp.Or(s.Sessions, cluster.DefaultSessions)
+	s.Faults = cmp.Or(s.Faults, mostFaults(s.Protocol, n))
+	config := &cluster.Config{ID: crypt.Hash([]byte("simulated cluster")), Settings: s}
+	for id := range n {
+		config.Replicas = append(config.Replicas, cluster.Replica{
+			Address:  fmt.Sprintf("replica-%d.invalid:1", id),
+			Identity: identityKey(id).Public(),
+			USIG:     usigKey(id).Public(),
+		})
+	}
+	for i := range clientKeys {
+		config.Clients = append(config.Clients, cluster.Client{Name: fmt.Sprint("key-", i), Key: clientKey(i).Public()})
+	}
+	return config
+}
+
+func mostFaults(protocol cluster.Protocol, n int) int {
+	if protocol == cluster.MinBFT {
+		return (n - 1) / 2
+	}
+	return (n - 1) / 3
+}
+
+// Violation is a broken promise.
+type Violation struct {
+	// Check names the promise, and Detail says how it was broken.
+	Check, Detail string
+	At            time.Duration
+}
+
+func (v *Violation) Error() string { return fmt.Sprintf("%s, at %v: %s", v.Check, v.At, v.Detail) }
+
+// Cluster is a simulated cluster with its network and clients.
+type Cluster struct {
+	Config *cluster.Config
+	// Link decides the fate of each packet as it is sent, and may be changed at
+	// any time. At first it delivers everything after a millisecond.
+	Link func(Packet) (delay time.Duration, deliver bool)
+	// OnEvent, if set, sees each event of a correct replica just before the
+	// messages that come with it leave. It must not crash or restart a replica,
+	// but can have After do so.
+	OnEvent func(id int, event replica.Event)
+
+	clock
+	dice      dice
+	options   Options
+	hosts     []*host // by replica id, and then the twins
+	clients   []*Client
+	byzantine set
+	// counters are the sound USIGs of Byzantine replicas.
+	counters map[int]*usig.Counter
+
+	ledger  *ledger
+	history *history
+	// adversary is nil unless the seed drives the Byzantine replicas.
+	adversary *adversary
+	// onSend sees each message of a replica once, before Link does.
+	onSend     func(from int, e wire.Envelope)
+	duplicates float64
+	// lastNoise is when something other than a heartbeat was last sent or written.
+	lastNoise time.Duration
+
+	counts    map[string]int
+	violation *Violation
+}
+
+// New starts a cluster at time zero.
+func New(o Options) *Cluster {
+	c := assemble(o)
+	c.guarded(c.start)
+	return c
+}
+
+func assemble(o Options) *Cluster {
+	o.ViewTimeout = cmp.Or(o.ViewTimeout, replica.DefaultViewTimeout)
+	c := &Cluster{
+		Config:    o.config(),
+		Link:      func(Packet) (time.Duration, bool) { return time.Millisecond, true },
+		dice:      newDice(o.Seed, "cluster"),
+		options:   o,
+		byzantine: setOf(o.Byzantine...),
+		counters:  map[int]*usig.Counter{},
+		counts:    map[string]int{},
+	}
+	c.ledger, c.history = newLedger(c), newHistory(c)
+	for id := range c.Config.N() {
+		c.hosts = append(c.hosts, newHost(c, id))
+	}
+	return c
+}
+
+func (c *Cluster) start() {
+	for _, h := range c.hosts {
+		h.start()
+	}
+}
+
+// RunUntil steps until done reports true. It returns a *Violation if a promise
+// is broken, or if limit passes first.
+func (c *Cluster) RunUntil(limit time.Duration, done func() bool) error {
+	if !c.advance(limit, done) {
+		c.fail("progress", "still waiting after %v\n%s", limit, c.summary())
+	}
+	return c.err()
+}
+
+// RunFor lets time pass. It returns a *Violation if a promise is broken.
+func (c *Cluster) RunFor(d time.Duration) error {
+	c.advance(d, func() bool { return false })
+	return c.err()
+}
+
+// Check makes the checks that need the whole history, and ends a run.
+func (c *Cluster) Check() error {
+	if c.violation == nil {
+		c.history.checkLinearizable()
+	}
+	return c.err()
+}
+
+// maxSteps turns a message storm into a failure rather than a hang.
+const maxSteps = 5_000_000
+
+func (c *Cluster) advance(limit time.Duration, done func() bool) (reached bool) {
+	end, first := c.now+limit, c.steps
+	c.guarded(func() {
+		for c.violation == nil {
+			if reached = done(); reached || !c.step(end) {
+				return
+			}
+			if c.steps-first > maxSteps {
+				c.fail("progress", "no end after %d steps\n%s", maxSteps, c.summary())
+			}
+		}
+	})
+	return reached
+}
+
+func (c *Cluster) guarded(do func()) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			c.fail("panic", "%v\n%s", cause, debug.Stack())
+		}
+	}()
+	do()
+}
+
+func (c *Cluster) fail(check, format string, args ...any) {
+	if c.violation == nil {
+		c.violation = &Violation{check, fmt.Sprintf(format, args...), c.now}
+		c.tracef("VIOLATION of %s", check)
+	}
+}
+
+func (c *Cluster) err() error {
+	if c.violation == nil {
+		return nil
+	}
+	return c.violation
+}
+
+// Count says how often correct replicas have reported an event.
+func (c *Cluster) Count(kind replica.EventKind) int { return c.counts[string(kind)] }
+
+// Info is a replica's account of itself, or zero while it is down.
+func (c *Cluster) Info(id int) wire.Info {
+	if core := c.hosts[id].core; core != nil {
+		return core.Info()
+	}
+	return wire.Info{}
+}
+
+// Crash stops a replica, which loses all that it has not synced.
+func (c *Cluster) Crash(id int) { c.hosts[id].crash(0) }
+
+// Restart starts a crashed replica from its disk.
+func (c *Cluster) Restart(id int) { c.guarded(c.hosts[id].start) }
+
+// Identity gives a script the identity key of a Byzantine replica.
+func (c *Cluster) Identity(id int) crypt.Signer {
+	if !c.byzantine.has(id) {
+		panic(fmt.Sprintf("replica %d is correct, so its identity key is secret", id))
+	}
+	return identityKey(id)
+}
+
+// LeakedUSIG gives a script a replica's USIG key, or nil if that USIG is sound.
+func (c *Cluster) LeakedUSIG(id int) crypt.Signer {
+	if c.sound(id) {
+		return nil
+	}
+	return usigKey(id)
+}
+
+// Attest asks a Byzantine replica's USIG, which may refuse, for a statement.
+func (c *Cluster) Attest(id int, request usig.Request) (usig.Statement, bool) {
+	if !c.byzantine.has(id) {
+		return usig.Statement{}, false
+	}
+	if c.counters[id] == nil {
+		// An empty state always decodes.
+		c.counters[id], _ = usig.NewCounter(c.Config.ID, usigKey(id), nil, func([]byte) error { return nil })
+	}
+	answers, err := c.counters[id].Attest([]usig.Request{request})
+	if err != nil {
+		return usig.Statement{}, false
+	}
+	c.ledger.attested(id, answers[0])
+	return answers[0], true
+}
+
+// Domain is what signatures on a chain are bound to.
+func (c *Cluster) Domain(chain int) wire.Domain {
+	return wire.Domain{Cluster: c.Config.ID, Config: c.Config.Number, Chain: chain}
+}
+
+func (c *Cluster) sound(id int) bool {
+	return c.options.USIGs == Sound || c.options.USIGs == OwnBroken && !c.byzantine.has(id)
+}
+
+// hybridHolds reports whether hybrid commits are promised to stand.
+func (c *Cluster) hybridHolds() bool { return c.options.USIGs == Sound }

@@ -1,0 +1,101 @@
+package sim
+
+import (
+	"time"
+
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/usig"
+)
+
+// device is a USIG outside its replica's process. Its state is durable and
+// outlives the replica's crashes.
+//
+// A Byzantine host's device is only a shadow, which tells the replica what it
+// expects to hear. Its twin and the adversary share the real USIG with it, and
+// whatever that one refuses goes out with a junk signature.
+type device struct {
+	h         *host
+	saved     []byte
+	counter   *usig.Counter
+	downUntil time.Duration
+}
+
+func newDevice(h *host, saved []byte) *device {
+	d := &device{h: h, saved: saved}
+	d.restart()
+	return d
+}
+
+func (d *device) restart() {
+	c := d.h.c
+	var key crypt.Signer = usigKey(d.h.id)
+	if !d.h.correct && c.sound(d.h.id) {
+		key = strangerKey
+	}
+	var err error
+	d.counter, err = usig.NewCounter(c.Config.ID, key, d.saved, func(state []byte) error {
+		d.saved = state
+		return nil
+	})
+	if err != nil {
+		c.fail("fatal error", "%s's USIG cannot restart: %v", d.h.name, err)
+	}
+}
+
+func (d *device) delay() time.Duration { return d.h.c.options.USIGDelay / 2 }
+
+// offer repeats a batch until it is answered or the replica crashes.
+func (d *device) offer(batch []usig.Request) {
+	h, c, life := d.h, d.h.c, d.h.life
+	again := func() { h.later(c.options.ViewTimeout/4, func() { d.offer(batch) }) }
+	// The request is on its way, and reaches the USIG even if its sender crashes.
+	c.After(d.delay(), func() {
+		if c.now < d.downUntil {
+			if h.life == life {
+				again()
+			}
+			return
+		}
+		answers, err := d.counter.Attest(batch)
+		if err != nil {
+			if h.correct {
+				c.fail("USIG refusal", "%s asked for what its USIG cannot give: %v", h.name, err)
+			}
+			return
+		}
+		if !h.correct {
+			d.countersign(batch, answers)
+		}
+		c.traceStatements(h, answers)
+		c.After(d.delay(), func() {
+			switch {
+			case h.life != life:
+				c.tally("host: USIG answer lost in a crash", true)
+			case c.now < d.downUntil:
+				c.tally("host: USIG answer lost in an outage", true)
+				again()
+			default:
+				h.accept(input{do: func(r *replica.Replica) { r.Attested(answers) }})
+			}
+		})
+	})
+}
+
+// countersign swaps in the real USIG's signature wherever it agrees with the shadow.
+func (d *device) countersign(batch []usig.Request, answers []usig.Statement) {
+	c, id := d.h.c, d.h.id
+	for i, request := range batch {
+		if request.Seal && c.adversary != nil && c.adversary.liesInView(request.Lane.Chain(), request.Position.View) {
+			continue
+		}
+		if !c.sound(id) {
+			continue
+		}
+		if known, ok := c.ledger.statement(id, request); ok {
+			answers[i] = known
+		} else if made, ok := c.Attest(id, request); ok && made.Position == answers[i].Position && made.Digest == answers[i].Digest {
+			answers[i] = made
+		}
+	}
+}

@@ -1,0 +1,221 @@
+package sim
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"math"
+	"strings"
+
+	"github.com/anishathalye/porcupine"
+
+	"github.com/duobft/duobft/internal/caller"
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// history checks execution: what replicas compute, and what clients are told.
+type history struct {
+	c       *Cluster
+	calls   []*Call
+	pending int
+	moment  int64
+	// results holds the first committed result that any correct replica gave.
+	results  map[commandID]wire.Result
+	digests  map[uint64]crypt.Digest
+	sessions map[crypt.PublicKey]map[wire.Session]bool
+	// requests are those of correct clients, for others to replay.
+	requests []*wire.Request
+}
+
+type commandID struct {
+	client   crypt.PublicKey
+	session  wire.Session
+	sequence uint64
+}
+
+func newHistory(c *Cluster) *history {
+	return &history{
+		c: c, results: map[commandID]wire.Result{}, digests: map[uint64]crypt.Digest{},
+		sessions: map[crypt.PublicKey]map[wire.Session]bool{},
+	}
+}
+
+func (y *history) begin(client *Client, cmd command) *Call {
+	y.moment++
+	y.pending++
+	cmd.id = uint64(len(y.calls) + 1)
+	call := &Call{Sent: y.c.now, client: client, command: cmd, began: y.moment}
+	y.calls = append(y.calls, call)
+	return call
+}
+
+func (y *history) abandon(call *Call) {
+	call.abandoned = true
+	y.pending--
+}
+
+func (y *history) requested(m wire.ToReplica) {
+	r, ok := m.(*wire.Request)
+	if !ok || len(y.requests) > 0 && y.requests[len(y.requests)-1] == r {
+		return
+	}
+	y.requests = append(y.requests, r)
+	if y.sessions[r.Client] == nil {
+		y.sessions[r.Client] = map[wire.Session]bool{}
+	}
+	y.sessions[r.Client][r.Session] = true
+}
+
+func (y *history) sawState(h *host, info wire.Info) {
+	if h.tainted {
+		return
+	}
+	if info.Repairing {
+		y.c.fail("equal state", "%s finds that its state differs from the quorum's", h.name)
+	}
+	if first, seen := y.digests[info.FinalHeight]; seen && first != info.StateDigest {
+		y.c.fail("equal state", "%s has digest %s at slot %d, where another had %s", h.name, info.StateDigest.Short(), info.FinalHeight, first.Short())
+	}
+	y.digests[info.FinalHeight] = info.StateDigest
+}
+
+func ran(r wire.Result) bool { return r.Outcome == wire.OK || r.Outcome == wire.Failed }
+
+func same(a, b wire.Result) bool { return a.Outcome == b.Outcome && bytes.Equal(a.Value, b.Value) }
+
+// answered checks a correct replica's message to a client, whether or not it arrives.
+func (y *history) answered(h *host, a replica.Answer) {
+	c := y.c
+	reply, ok := a.Message.(*wire.Reply)
+	if !ok {
+		_, busy := a.Message.(*wire.Busy)
+		c.tally("client: told busy", busy)
+		return
+	}
+	if reply.Alarm && c.hybridHolds() {
+		c.fail("false alarm", "%s raised the alarm, though every USIG is sound", h.name)
+	}
+	if reply.Level == wire.Voted {
+		c.ledger.signed(0, h.id, wire.KindHybrid, reply.Block, reply.Attestation)
+	}
+	if reply.Level == wire.Voted || reply.Level == wire.Hybrid && !c.hybridHolds() {
+		return
+	}
+	for _, result := range reply.Results {
+		if !ran(result) {
+			continue
+		}
+		id := commandID{a.To.Client, reply.Session, result.Sequence}
+		if first, seen := y.results[id]; !seen {
+			y.results[id] = result
+		} else if !same(first, result) {
+			c.fail("equal results", "%s answers %v, where another committed answer was %v", h.name, result, first)
+		}
+	}
+}
+
+// accepted checks what a correct client concludes.
+func (y *history) accepted(call *Call, event caller.Event) {
+	c, name := y.c, call.client.name
+	c.tracef("%s accepts %+v", name, event)
+	y.moment++
+	answer := &Answer{event, c.now}
+	if event.Alarm && c.hybridHolds() {
+		c.fail("false alarm", "%s raised the alarm, though every USIG is sound", name)
+	}
+	if call.ended == 0 && ran(event.Result) && (event.Final || c.hybridHolds()) {
+		call.ended = y.moment
+	}
+	if !event.Final {
+		if call.Early != nil {
+			c.fail("client events", "%s got two early answers to #%d", name, call.sequence)
+		}
+		c.tally("client: early answer", true)
+		call.Early = answer
+		return
+	}
+	call.Final = answer
+	y.pending--
+	if !ran(event.Result) {
+		c.tally("client: session expired", true)
+		opened := uint64(len(y.sessions[call.client.route.Client]))
+		if event.Result.Outcome != wire.Expired || opened < c.Config.Sessions {
+			c.fail("exactly once", "%s's #%d ended as %v, and its key has opened only %d sessions", name, call.sequence, event.Result, opened)
+		}
+		return
+	}
+	undone := call.Early != nil && !same(call.Early.Result, event.Result)
+	c.tally("client: early answer undone", undone)
+	if undone && c.hybridHolds() {
+		c.fail("hybrid promise", "%s's #%d was %v early, but %v in the end", name, call.sequence, call.Early.Result, event.Result)
+	}
+	if undone != event.Undone {
+		c.fail("client events", "%s's #%d has Undone %v", name, call.sequence, event.Undone)
+	}
+}
+
+// register is the model of one key. An output of nil means that the caller
+// never learned whether the command ran.
+var register = porcupine.Model{
+	Init: func() any { return uint64(0) },
+	Step: func(state, input, output any) (bool, any) {
+		cmd := input.(command)
+		if result, known := output.(wire.Result); known {
+			if cmd.op == opFail {
+				return result.Outcome == wire.Failed, state
+			}
+			if result.Outcome != wire.OK || len(result.Value) != 8+cmd.padding || binary.BigEndian.Uint64(result.Value) != state.(uint64) {
+				return false, state
+			}
+		}
+		switch cmd.op {
+		case opSwap:
+			return true, cmd.id
+		case opDelete:
+			return true, uint64(0)
+		}
+		return true, state
+	},
+}
+
+func (y *history) checkLinearizable() {
+	var byKey [256][]porcupine.Operation
+	read := map[uint64]bool{}
+	for _, call := range y.calls {
+		if result, known := call.result(); known && len(result.Value) >= 8 {
+			read[binary.BigEndian.Uint64(result.Value)] = true
+		}
+	}
+	for _, call := range y.calls {
+		op := porcupine.Operation{Input: call.command, Call: call.began, Return: math.MaxInt64}
+		if result, known := call.result(); known {
+			op.Output, op.Return = result, call.ended
+		} else if call.command.op != opDelete && !read[call.command.id] {
+			// Nobody saw its effect, so it fits at the very end; leaving it out spares the search.
+			continue
+		}
+		byKey[call.command.key] = append(byKey[call.command.key], op)
+	}
+	for key, ops := range byKey {
+		if len(ops) > 0 && !porcupine.CheckOperations(register, ops) {
+			var text strings.Builder
+			for _, op := range ops {
+				fmt.Fprintf(&text, "\n  from %d to %d: %+v gave %v", op.Call, op.Return, op.Input, op.Output)
+			}
+			y.c.fail("linearizability", "no order explains register %d:%s", key, &text)
+		}
+	}
+}
+
+// result is the answer that the protocol promises to stand by, if there is one.
+func (call *Call) result() (wire.Result, bool) {
+	switch {
+	case call.ended == 0:
+		return wire.Result{}, false
+	case call.Final != nil && ran(call.Final.Result):
+		return call.Final.Result, true
+	}
+	return call.Early.Result, true
+}

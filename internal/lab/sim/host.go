@@ -1,0 +1,337 @@
+package sim
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/storage"
+	"github.com/duobft/duobft/internal/storage/memstore"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+const (
+	// maxInbox is what a paused host's sockets hold before they drop.
+	maxInbox = 256
+	// sizesEvery is how many turns pass between checks of a replica's queues.
+	sizesEvery = 16
+	perMille   = 1000
+)
+
+// host is a machine that runs one replica, as package replica says a host must.
+type host struct {
+	c       *Cluster
+	id      int
+	name    string
+	correct bool
+	disk    *disk
+	device  *device // nil if the USIG is in the process
+	// audience is who hears this host; twins have different ones.
+	audience set
+	twin     *host
+
+	// clockRate is in thousandths of true time.
+	clockRate time.Duration
+	// lag is the longest that input waits for a turn, and so makes turns of many inputs.
+	lag                       time.Duration
+	syncDelay                 func() time.Duration
+	pausedUntil, stalledUntil time.Duration
+
+	// glitch makes the application's next run write something extra. From then on
+	// the host is tainted: it counts among the f, and its state may differ.
+	glitch, tainted bool
+
+	// life counts crashes, so that a step from an earlier life does nothing.
+	life int
+	process
+}
+
+// process is what a crash destroys.
+type process struct {
+	core      *replica.Replica
+	born      time.Duration
+	inbox     []input
+	events    []replica.Event
+	held      []heldOutput
+	syncing   bool
+	waking    bool
+	wakeAt    time.Duration
+	turns     int
+	advanced  bool // final state has moved since its digest was last looked at
+	finalSlot uint64
+	digest    crypt.Digest
+}
+
+// input is a peer's message, or else something to do.
+type input struct {
+	from     int
+	envelope wire.Envelope
+	do       func(*replica.Replica)
+}
+
+// heldOutput waits for the disk. Events wait with it, as they too count only
+// once the outside can know of them.
+type heldOutput struct {
+	replica.Output
+	events  []replica.Event
+	batches int
+}
+
+var errDiskFull = errors.New("simulated disk is full")
+
+// disk is a store that can refuse a write.
+type disk struct {
+	*memstore.Store
+	// full makes the next write fail, and refused says that one has.
+	full, refused bool
+}
+
+func (d *disk) Apply(batch *storage.Batch) error {
+	if d.full {
+		d.full, d.refused = false, true
+		return errDiskFull
+	}
+	return d.Store.Apply(batch)
+}
+
+func newHost(c *Cluster, id int) *host {
+	h := &host{
+		c: c, id: id, name: fmt.Sprint("r", id), correct: !c.byzantine.has(id),
+		disk: &disk{Store: memstore.New()}, audience: everybody, clockRate: perMille,
+		syncDelay: func() time.Duration { return c.options.SyncDelay },
+	}
+	if !h.correct || slices.Contains(c.options.OutsideUSIG, id) {
+		h.device = newDevice(h, nil)
+	}
+	return h
+}
+
+func (h *host) start() {
+	if h.core != nil {
+		return
+	}
+	c, o := h.c, &h.c.options
+	options := replica.Options{
+		Config: c.Config, ID: h.id, Identity: identityKey(h.id), Verifier: verifier{},
+		Store: h.disk, App: h.app, Log: h.logger(), Observer: h.observe,
+		ViewTimeout: o.ViewTimeout, PoolCommands: o.PoolCommands,
+		BlockCommands: o.BlockCommands, BlockBytes: o.BlockBytes, ChunkBytes: o.ChunkBytes,
+	}
+	if h.device == nil {
+		options.USIGKey = usigKey(h.id)
+	}
+	c.tracef("%s starts", h.name)
+	h.disk.full, h.disk.refused = false, false
+	core, err := replica.New(options)
+	if err != nil {
+		h.stopped(err)
+		return
+	}
+	h.core, h.born, h.advanced = core, c.now, true
+	h.wake(c.now)
+	for _, client := range c.clients {
+		client.connect(h)
+	}
+}
+
+func (h *host) logger() *slog.Logger {
+	if h.c.options.Trace == nil {
+		return slog.New(slog.DiscardHandler)
+	}
+	return traceLogger(h.c, h.name)
+}
+
+// crash keeps the first few of the batches that were not synced.
+func (h *host) crash(keep int) {
+	if h.core == nil {
+		return
+	}
+	h.disk.Sync(h.disk.Synced() + keep)
+	lost := h.disk.Applied() - h.disk.Synced()
+	h.c.tracef("%s crashes, losing %d writes and %d outputs", h.name, lost, len(h.held))
+	h.c.tally("host: crash lost writes", lost > 0)
+	h.c.tally("host: crash lost outputs", len(h.held) > 0)
+	h.disk.Crash()
+	h.life++
+	h.process = process{}
+	for _, client := range h.c.clients {
+		client.disconnect(h)
+	}
+}
+
+// stopped handles a fatal error, for which only the disk is an excuse.
+func (h *host) stopped(err error) {
+	if h.correct && !h.disk.refused {
+		h.c.fail("fatal error", "%s: %v", h.name, err)
+	}
+	h.c.tracef("%s stops: %v", h.name, err)
+	h.c.tally("host: stopped by a full disk", h.disk.refused)
+	h.crash(0)
+	h.c.After(h.c.options.ViewTimeout/2, h.start)
+}
+
+// later schedules a step that a crash cancels.
+func (h *host) later(delay time.Duration, do func()) {
+	life := h.life
+	h.c.After(delay, func() {
+		if h.life == life {
+			do()
+		}
+	})
+}
+
+func (h *host) accept(in input) {
+	c := h.c
+	if h.core == nil || in.do == nil && len(h.inbox) >= maxInbox {
+		return
+	}
+	h.inbox = append(h.inbox, in)
+	if h.lag > 0 {
+		h.wake(c.now + c.dice.span(0, h.lag))
+		return
+	}
+	h.turn()
+}
+
+func (h *host) wake(at time.Duration) {
+	if h.waking && h.wakeAt <= at {
+		return
+	}
+	h.waking, h.wakeAt = true, at
+	h.c.After(at-h.c.now, func() {
+		if h.waking && h.wakeAt == at {
+			h.waking = false
+			h.turn()
+		}
+	})
+}
+
+func (h *host) turn() {
+	c, core := h.c, h.core
+	if c.now < h.pausedUntil {
+		h.wake(h.pausedUntil)
+		return
+	}
+	written := h.disk.Applied()
+	core.Tick((c.now - h.born) * h.clockRate / perMille)
+	for i := range h.inbox {
+		if in := &h.inbox[i]; in.do != nil {
+			in.do(core)
+		} else {
+			core.Receive(in.from, in.envelope)
+		}
+	}
+	h.inbox = h.inbox[:0]
+	if !h.drain() {
+		return
+	}
+	worked := core.Execute()
+	if !h.drain() {
+		return
+	}
+	if h.disk.Applied() != written {
+		c.lastNoise = c.now
+	}
+	if h.correct {
+		h.inspect()
+	}
+	if worked {
+		h.wake(c.now + c.dice.span(0, h.lag))
+		return
+	}
+	next := min(core.NextTick(), forever)
+	h.wake(max(h.born+(next*perMille+h.clockRate-1)/h.clockRate, c.now+time.Microsecond))
+}
+
+func (h *host) observe(event replica.Event) {
+	if h.correct {
+		h.events = append(h.events, event)
+		h.advanced = true
+	}
+}
+
+func (h *host) drain() bool {
+	out, err := h.core.Drain()
+	if err != nil {
+		h.stopped(err)
+		return false
+	}
+	if h.disk.refused {
+		h.c.fail("full disk", "%s went on after a write failed", h.name)
+	}
+	if out.Sync || len(out.Sends)+len(out.Answers)+len(out.Asks)+len(h.events) > 0 {
+		h.held = append(h.held, heldOutput{out, h.events, h.disk.Applied()})
+		h.events = nil
+		h.flush()
+	}
+	return true
+}
+
+// flush releases outputs up to the first that needs a sync, and starts that sync.
+func (h *host) flush() {
+	ready := 0
+	for ; ready < len(h.held) && (!h.held[ready].Sync || h.held[ready].batches <= h.disk.Synced()); ready++ {
+		h.release(&h.held[ready])
+	}
+	h.held = slices.Delete(h.held, 0, ready)
+	if len(h.held) == 0 || h.syncing {
+		return
+	}
+	h.syncing = true
+	batches := h.disk.Applied()
+	h.later(max(h.syncDelay(), h.stalledUntil-h.c.now, h.pausedUntil-h.c.now), func() {
+		h.syncing = false
+		h.disk.Sync(batches)
+		h.flush()
+	})
+}
+
+func (h *host) release(out *heldOutput) {
+	c := h.c
+	for _, event := range out.events {
+		c.counts[string(event.Kind)]++
+		c.traceEvent(h, event)
+		if c.OnEvent != nil {
+			c.OnEvent(h.id, event)
+		}
+	}
+	for _, send := range out.Sends {
+		c.ledger.learn(send.Envelope)
+	}
+	for _, send := range out.Sends {
+		if h.correct {
+			c.ledger.sent(h.id, send.Envelope)
+		}
+		c.send(h, send)
+	}
+	for _, answer := range out.Answers {
+		c.answer(h, answer)
+	}
+	for _, event := range out.events {
+		c.ledger.observed(h.id, event)
+	}
+	if len(out.Asks) > 0 {
+		h.device.offer(out.Asks)
+	}
+}
+
+// inspect checks what a replica says of itself.
+func (h *host) inspect() {
+	if h.advanced {
+		h.advanced = false
+		info := h.core.Info()
+		h.finalSlot, h.digest = info.FinalHeight, info.StateDigest
+		h.c.history.sawState(h, info)
+	}
+	if h.turns++; h.turns%sizesEvery == 0 {
+		h.core.Sizes(func(name string, size, limit int) {
+			if size > limit {
+				h.c.fail("bounded queues", "%s holds %d %s, and the limit is %d", h.name, size, name, limit)
+			}
+		})
+	}
+}

@@ -1,0 +1,48 @@
+package sim
+
+import (
+	"encoding/binary"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/duobft/duobft/internal/crypt"
+)
+
+// standIn signs with a fast hash in place of Ed25519. It is no cryptography: a
+// signature is unforgeable only because the adversary's code signs with nothing
+// but the keys that Cluster hands it.
+type standIn crypt.PublicKey
+
+func newKey(role byte, index int) standIn {
+	name := []byte{role, byte(index)}
+	var key standIn
+	binary.LittleEndian.PutUint64(key[:], xxhash.Sum64(name))
+	copy(key[8:], name)
+	return key
+}
+
+func identityKey(id int) standIn { return newKey('i', id) }
+func usigKey(id int) standIn     { return newKey('u', id) }
+func clientKey(i int) standIn    { return newKey('c', i) }
+
+// strangerKey is in no cluster file, so what it signs is junk.
+var strangerKey = newKey('x', 0)
+
+func (k standIn) Public() crypt.PublicKey { return crypt.PublicKey(k) }
+
+func (k standIn) Sign(message []byte) (signature crypt.Signature) {
+	binary.LittleEndian.PutUint64(signature[:], xxhash.Sum64(message))
+	copy(signature[8:], k[:])
+	return signature
+}
+
+type verifier struct{}
+
+func (verifier) Verify(claims ...crypt.Claim) bool {
+	for i := range claims {
+		if c := &claims[i]; standIn(c.Key).Sign(c.Message) != c.Signature {
+			return false
+		}
+	}
+	return true
+}

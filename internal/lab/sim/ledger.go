@@ -1,0 +1,284 @@
+package sim
+
+import (
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// ledger knows every block and every signature that has left a correct
+// replica, delivered or not. It takes Byzantine replicas to have signed
+// everything with their identity keys, and treats a block as committed as soon
+// as a certificate for it could be put together. That finds a broken rule long
+// before two replicas happen to act on it.
+type ledger struct {
+	c      *Cluster
+	chains []*chainLedger
+	// conduct is indexed by replica.
+	conduct []conduct
+	// checkpoints holds the text first signed for each slot.
+	checkpoints map[uint64]string
+}
+
+type chainLedger struct {
+	domain wire.Domain
+	blocks map[wire.Ref]*block
+	// headed holds the blocks whose header is known, and seen lists them in order.
+	headed map[crypt.Digest]*block
+	seen   []*block
+	// certified lists the blocks that could have a QC.
+	certified []*block
+	taken     map[position]*block
+	// line is the committed blocks by height, of which the first finals are final.
+	line   []*block
+	finals uint64
+	// decided lists the blocks committed in their own right, not as ancestors.
+	decided, openings []*block
+}
+
+type position struct {
+	opening      bool
+	view, height uint64
+}
+
+func positionOf(kind wire.Kind, ref wire.Ref) position {
+	if kind == wire.KindOpening {
+		return position{opening: true, view: ref.View}
+	}
+	return position{view: ref.View, height: ref.Height}
+}
+
+type block struct {
+	wire.Ref
+	chain   int
+	header  *wire.Header
+	payload *wire.Payload
+	// signers and shares are indexed by wire.Kind.
+	signers [wire.KindHybrid + 1]set
+	shares  [wire.KindHybrid + 1][]wire.Share
+
+	certified, hybrid, final bool
+	forged                   bool
+}
+
+func (b *block) opening() bool { return b.Height == 0 || b.header != nil && b.header.Opening }
+
+func newLedger(c *Cluster) *ledger {
+	l := &ledger{c: c, conduct: make([]conduct, c.Config.N()), checkpoints: map[uint64]string{}}
+	for chain := range c.Config.Chains {
+		domain := c.Domain(chain)
+		genesis := &block{Ref: domain.Genesis(), chain: chain, certified: true, hybrid: true, final: true}
+		l.chains = append(l.chains, &chainLedger{
+			domain: domain,
+			blocks: map[wire.Ref]*block{genesis.Ref: genesis}, headed: map[crypt.Digest]*block{genesis.Digest: genesis},
+			certified: []*block{genesis}, taken: map[position]*block{}, line: []*block{genesis},
+		})
+	}
+	return l
+}
+
+func (l *ledger) block(chain int, ref wire.Ref) *block {
+	blocks := l.chains[chain].blocks
+	if blocks[ref] == nil {
+		blocks[ref] = &block{Ref: ref, chain: chain}
+	}
+	return blocks[ref]
+}
+
+func (l *ledger) header(chain int, h *wire.Header) *block {
+	ch := l.chains[chain]
+	b := l.block(chain, ch.domain.Ref(h))
+	if b.header == nil {
+		header := *h
+		b.header, ch.headed[b.Digest], ch.seen = &header, b, append(ch.seen, b)
+	}
+	return b
+}
+
+// learn notes the headers in anybody's message.
+func (l *ledger) learn(e wire.Envelope) {
+	if e.Chain >= len(l.chains) {
+		return
+	}
+	switch m := e.Message.(type) {
+	case *wire.Proposal:
+		if b := l.header(e.Chain, &m.Header); m.Payload != nil && m.Payload.Matches(b.header) {
+			b.payload = m.Payload
+		}
+	case *wire.NewView:
+		l.header(e.Chain, &m.Opening)
+		for _, report := range m.Reports {
+			l.learn(wire.Envelope{Chain: e.Chain, Message: report})
+		}
+	case *wire.Report:
+		for i := range m.Trail {
+			l.header(e.Chain, &m.Trail[i].Header)
+		}
+	case *wire.Headers:
+		for i := range m.Headers {
+			l.header(e.Chain, &m.Headers[i])
+		}
+	case *wire.Proof:
+		if m.Child != nil {
+			l.header(e.Chain, m.Child)
+		}
+	}
+}
+
+// parent is nil unless it is known and one lower.
+func (l *ledger) parent(b *block) *block {
+	if b.header == nil {
+		return nil
+	}
+	if parent := l.chains[b.chain].headed[b.header.Parent]; parent != nil && parent.Height+1 == b.Height {
+		return parent
+	}
+	return nil
+}
+
+func (l *ledger) extends(b, ancestor *block) bool {
+	for b != nil && b.Height > ancestor.Height {
+		b = l.parent(b)
+	}
+	return b == ancestor
+}
+
+func (l *ledger) minBFT() bool { return l.c.Config.Protocol == cluster.MinBFT }
+
+// lockKind is the kind of certificate that can lock a block.
+func (l *ledger) lockKind(b *block) wire.Kind {
+	switch {
+	case b.opening():
+		return wire.KindOpening
+	case l.minBFT():
+		return wire.KindHybrid
+	}
+	return wire.KindVote
+}
+
+// possible reports whether a certificate could be made, if also signed too.
+func (l *ledger) possible(b *block, kind wire.Kind, also set) bool {
+	signers := b.signers[kind].or(also)
+	if kind == wire.KindHybrid {
+		return signers.size() >= l.c.Config.Witnesses()
+	}
+	return signers.or(l.c.byzantine).size() >= l.c.Config.Quorum()
+}
+
+// reckon draws the consequences of the signatures on a block.
+func (l *ledger) reckon(b *block, also set) {
+	if !b.certified && l.possible(b, l.lockKind(b), also) {
+		l.certify(b)
+	}
+	if !b.hybrid && l.c.hybridHolds() && !b.opening() && l.possible(b, wire.KindHybrid, also) {
+		b.hybrid = true
+		l.commit(b, l.minBFT())
+	}
+	if !l.minBFT() && l.possible(b, wire.KindLock, also) {
+		l.finalize(b)
+	}
+}
+
+func (l *ledger) certify(b *block) {
+	ch := l.chains[b.chain]
+	b.certified, ch.certified = true, append(ch.certified, b)
+	at := positionOf(l.lockKind(b), b.Ref)
+	if other := ch.taken[at]; other != nil {
+		l.c.fail("agreement", "chain %d could have QCs for both %v and %v", b.chain, other.Ref, b.Ref)
+	}
+	ch.taken[at] = b
+	switch {
+	case b.opening():
+		ch.openings = append(ch.openings, b)
+		for _, decided := range ch.decided {
+			l.checkKept(b, decided)
+		}
+	case !l.minBFT() && b.header != nil:
+		l.finalize(l.block(b.chain, b.header.JustifyRef()))
+	}
+	if l.c.adversary != nil {
+		l.c.adversary.certified(b)
+	}
+}
+
+func (l *ledger) finalize(b *block) {
+	if !b.final {
+		b.final = true
+		l.commit(b, true)
+	}
+}
+
+func (l *ledger) commit(b *block, final bool) {
+	ch := l.chains[b.chain]
+	var fresh []*block
+	at := b
+	for ; at != nil && at.Height >= uint64(len(ch.line)); at = l.parent(at) {
+		fresh = append(fresh, at)
+	}
+	if at == nil {
+		l.c.fail("agreement", "%v of chain %d could be committed, but does not lead back to genesis", b.Ref, b.chain)
+		return
+	}
+	if other := ch.line[at.Height]; other != at {
+		check := "hybrid promise"
+		if final && other.Height <= ch.finals {
+			check = "agreement"
+		}
+		l.c.fail(check, "chain %d could commit both %v and %v (the latter by way of %v)", b.chain, other.Ref, at.Ref, b.Ref)
+		return
+	}
+	for i := range fresh {
+		ch.line = append(ch.line, fresh[len(fresh)-1-i])
+	}
+	if final {
+		ch.finals = max(ch.finals, b.Height)
+	}
+	ch.decided = append(ch.decided, b)
+	for _, opening := range ch.openings {
+		l.checkKept(opening, b)
+	}
+}
+
+// checkKept checks that a view which could start keeps what earlier views could commit.
+func (l *ledger) checkKept(opening, decided *block) {
+	if decided.View >= opening.View || l.extends(opening, decided) {
+		return
+	}
+	check := "hybrid promise"
+	if decided.final || l.minBFT() {
+		check = "agreement"
+	}
+	l.c.fail(check, "chain %d could commit %v, and yet start a view at %v, which drops it", opening.chain, decided.Ref, opening.Ref)
+}
+
+// observed checks that a replica commits only what a certificate could exist for.
+func (l *ledger) observed(id int, event replica.Event) {
+	final := event.Kind == replica.FinalCommit
+	if !final && (event.Kind != replica.HybridCommit || !l.c.hybridHolds()) {
+		return
+	}
+	ch, ref := l.chains[event.Chain], event.Block
+	founded := func() bool {
+		return ref.Height < uint64(len(ch.line)) && ch.line[ref.Height].Ref == ref && (!final || ref.Height <= ch.finals)
+	}
+	// A replica may count a signature of its own that it has sent to nobody.
+	for i := len(ch.seen) - 1; i >= 0 && !founded(); i-- {
+		if b := ch.seen[i]; l.extends(b, l.block(event.Chain, ref)) && l.withheld(id, b) {
+			l.reckon(b, setOf(id))
+		}
+	}
+	if !founded() {
+		l.c.fail("unfounded commit", "r%d reports %s of %v on chain %d, for which no certificate can exist", id, event.Kind, ref, event.Chain)
+	}
+	if want := (ref.Height-1)*uint64(len(l.chains)) + uint64(event.Chain) + 1; event.Slot != want {
+		l.c.fail("agreement", "r%d ran %v of chain %d in slot %d, not %d", id, ref, event.Chain, event.Slot, want)
+	}
+}
+
+// withheld reports whether a replica could have signed something for a block
+// without sending it: as the collector of votes, or just before a crash.
+func (l *ledger) withheld(id int, b *block) bool {
+	config := l.c.Config
+	return l.c.hosts[id].life > 0 || config.Votes == cluster.VotesLinear && config.Primary(b.chain, b.View) == id
+}

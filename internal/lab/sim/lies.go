@@ -1,0 +1,191 @@
+package sim
+
+import (
+	"bytes"
+	"math"
+	"slices"
+
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/usig"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// wrongValue is the same from every member, so that their lies add up.
+var wrongValue = bytes.Repeat([]byte{0xee}, 8)
+
+// falsify alters what a Byzantine replica tells a client, or drops it.
+func (a *adversary) falsify(m wire.ToClient) wire.ToClient {
+	if a.tricks[silence] {
+		return nil
+	}
+	if !a.tricks[falseAnswers] {
+		return m
+	}
+	switch m := m.(type) {
+	case *wire.Reply:
+		reply := *m
+		reply.Results, reply.Alarm = slices.Clone(m.Results), true
+		if m.Level == wire.Voted && a.dice.chance(0.3) { // true for now, but promised too much
+			reply.Level, reply.Block, reply.Attestation = pick(a.dice, wire.Hybrid, wire.Final), wire.Ref{}, crypt.Signature{}
+			return &reply
+		}
+		for i := range reply.Results {
+			reply.Results[i].Value = wrongValue
+		}
+		return &reply
+	case *wire.Notice:
+		notice := &wire.Notice{Opened: a.wild(m.Opened), Views: slices.Clone(m.Views)}
+		for i := range notice.Views {
+			notice.Views[i] = a.wild(notice.Views[i])
+		}
+		return notice
+	}
+	return m
+}
+
+// inventAnswer replies to a request that has not run.
+func (a *adversary) inventAnswer(r *wire.Request) wire.ToClient {
+	switch a.dice.IntN(6) {
+	case 0, 1:
+		return &wire.Busy{First: r.First}
+	case 2:
+		return a.c.falseEvidence(a.dice)
+	}
+	reply := &wire.Reply{Level: pick(a.dice, wire.Hybrid, wire.Final), Session: r.Session}
+	outcome := pick(a.dice, wire.OK, wire.OK, wire.Expired, wire.Denied)
+	for i := range r.Commands {
+		reply.Results = append(reply.Results, wire.Result{Sequence: r.First + uint64(i), Outcome: outcome, Value: wrongValue})
+	}
+	return reply
+}
+
+// wild is a number near the true one, or at an extreme.
+func (a *adversary) wild(n uint64) uint64 {
+	return pick(a.dice, n, n+1, n-1, n+uint64(a.dice.IntN(50)), 0, 1<<40, math.MaxUint64)
+}
+
+func (a *adversary) falseStatus(m *wire.Status) *wire.Status {
+	s := &wire.Status{
+		Executed: a.wild(m.Executed), Pruned: a.wild(m.Pruned), Stable: a.wild(m.Stable),
+		NeedsSnapshot: a.dice.chance(0.3), Transfer: pick(a.dice, 0, m.Stable, a.wild(m.Stable)),
+		Accused: a.dice.half(a.c.Config.N() + 1).ids(),
+	}
+	for _, p := range m.Chains {
+		s.Chains = append(s.Chains, wire.Progress{
+			View: a.wild(p.View), Requested: a.wild(p.View + 1),
+			LockView: a.wild(p.LockView), LockHeight: a.wild(p.LockHeight), FinalHeight: a.wild(p.FinalHeight),
+		})
+	}
+	if a.dice.chance(0.1) {
+		s.Chains = pick(a.dice, nil, append(s.Chains, wire.Progress{}))
+	}
+	return s
+}
+
+func (a *adversary) falseChunk(m *wire.Chunk) *wire.Chunk {
+	chunk := *m
+	switch a.dice.IntN(6) {
+	case 0:
+		chunk.Last = !m.Last
+	case 1:
+		chunk.Entries = nil
+	case 2:
+		chunk.Entries, chunk.Missing = nil, true
+	case 3:
+		chunk.Slot = a.wild(m.Slot)
+	default:
+		chunk.Entries = a.corrupt(m.Entries)
+	}
+	return &chunk
+}
+
+// falseCheckpoint has the members vouch for a state that never was.
+func (a *adversary) falseCheckpoint(m *wire.SignedCheckpoint) *wire.SignedCheckpoint {
+	config, signed := a.c.Config, &wire.SignedCheckpoint{Checkpoint: m.Checkpoint}
+	signed.Checkpoint.Root[0]++
+	signed.Checkpoint.Slot = a.wild(m.Checkpoint.Slot)
+	signers := pick(a.dice, a.c.byzantine, setOf(m.Shares[0].Replica), below(config.Witnesses()))
+	for _, id := range signers.ids() {
+		signed.Shares = append(signed.Shares, wire.Share{Replica: id, Signature: a.sign(id, signed.Checkpoint.Text(config.ID, config.Number))})
+	}
+	for len(signed.Shares) < config.Witnesses() && a.dice.chance(0.5) {
+		signed.Shares = append(signed.Shares, signed.Shares[0])
+	}
+	return signed
+}
+
+// falseEvidence accuses a replica with statements that conflict but are not
+// signed, or are signed but do not conflict.
+func (c *Cluster) falseEvidence(d dice) *wire.Evidence {
+	id := d.IntN(c.Config.N())
+	made := c.ledger.conduct[id].statements
+	if len(made) == 0 {
+		made = []usig.Statement{{Position: usig.Position{Height: 1}, Signature: junk}}
+	}
+	e := &wire.Evidence{Replica: id, A: pick(d, made...), B: pick(d, made...)}
+	if d.chance(0.5) {
+		e.B = e.A
+		e.B.Digest[0]++
+	}
+	return e
+}
+
+func (a *adversary) corrupt(data []byte) []byte {
+	data = slices.Clone(data)
+	if len(data) > 0 {
+		data[a.dice.IntN(len(data))] ^= 1 << a.dice.IntN(8)
+	}
+	return data
+}
+
+func (a *adversary) garble(from int, to set, e wire.Envelope) {
+	a.c.injectBytes(from, to, a.corrupt(wire.EncodeEnvelope(e)))
+}
+
+// replay sends anybody's old message again, perhaps for another chain or configuration.
+func (a *adversary) replay() {
+	e := pick(a.dice, a.overheard...)
+	switch a.dice.IntN(8) {
+	case 0, 1:
+		e.Chain = a.dice.IntN(a.c.Config.Chains + 1)
+	case 2:
+		e.Config++
+	case 3, 4:
+		a.garble(a.member(), a.audience(), e)
+		return
+	}
+	a.c.inject(a.member(), a.audience(), e)
+}
+
+// flood sends one replica many well-signed messages, each of which it might be tempted to keep.
+func (a *adversary) flood(chain int) {
+	from, to := a.member(), a.dice.some(a.c.Config.N(), 1)
+	top := recent(a.dice, a.c.ledger.chains[chain].certified)
+	style, domain := a.dice.IntN(5), a.c.Domain(chain)
+	for i := range uint64(a.dice.between(30, 100)) {
+		ref := wire.Ref{View: top.View + pick(a.dice, 0, 0, i), Height: top.Height + pick(a.dice, 1, i, i, a.wild(i)), Digest: crypt.Digest{byte(i), 1}}
+		var m wire.Message
+		switch style {
+		case 0:
+			kind := pick(a.dice, wire.KindVote, wire.KindLock, wire.KindOpening)
+			vote := &wire.Vote{Kind: kind, Ref: ref, Signature: a.sign(from, domain.Text(kind, ref))}
+			if kind == wire.KindVote {
+				vote.Attestation = a.attest(from, domain.Attestation(ref, junk))
+			}
+			m = vote
+		case 1:
+			header := wire.Header{View: ref.View, Height: ref.Height, Parent: ref.Digest, Justify: top.Digest, JustifyHeight: top.Height}
+			m = a.proposal(a.register(chain, &header, nil))
+		case 2:
+			m = &wire.Fetch{Height: top.Height, Digest: top.Digest, Ancestors: pick(a.dice, 0, wire.MaxHeaders)}
+		case 3:
+			report := &wire.Report{Replica: from, View: top.View + 1 + i, Lock: a.qc(top)}
+			report.Seal = a.seal(from, &viewChange{chainView: chainView{chain, report.View}}, top)
+			report.Signature = a.sign(from, domain.ReportText(report))
+			m = report
+		default:
+			m = &wire.Forward{Request: a.c.unsignedRequest(a.dice, i)}
+		}
+		a.send(from, chain, to, m)
+	}
+}

@@ -1,0 +1,206 @@
+package sim
+
+import (
+	"bytes"
+	"time"
+
+	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// codecEvery is the odds against a message going through the codec. The rest
+// are passed as pointers, which is most of why runs are fast.
+const codecEvery = 48
+
+// Packet is a message on its way. Replicas have the addresses below N, and
+// clients those from N up.
+type Packet struct {
+	From, To int
+	Chain    int
+	// Message is a wire.Message, wire.ToReplica or wire.ToClient.
+	Message any
+}
+
+// carry puts a packet on its link, and reports whether it will arrive.
+func (c *Cluster) carry(p Packet, arrive func()) bool {
+	delay, deliver := c.Link(p)
+	if c.options.Trace != nil {
+		c.tracePacket(p, delay, deliver)
+	}
+	if !deliver {
+		return false
+	}
+	c.After(delay, arrive)
+	if c.dice.chance(c.duplicates) {
+		c.After(delay+c.dice.span(0, c.options.ViewTimeout), arrive)
+	}
+	return true
+}
+
+func (c *Cluster) send(h *host, s replica.Send) {
+	if _, heartbeat := s.Message.(*wire.Status); !heartbeat {
+		c.lastNoise = c.now
+	}
+	if h.correct && c.dice.IntN(codecEvery) == 0 {
+		s.Envelope = roundTrip(c, s.Envelope, wire.EncodeEnvelope, wire.DecodeEnvelope)
+	}
+	if c.onSend != nil {
+		c.onSend(h.id, s.Envelope)
+	}
+	to := everybody
+	if s.To != replica.Everyone {
+		if s.To < 0 || s.To >= c.Config.N() || s.To == h.id {
+			c.fail("addressing", "%s sent %s to replica %d", h.name, describe(s.Message), s.To)
+			return
+		}
+		to = setOf(s.To)
+	}
+	to = to.and(h.audience)
+	if c.adversary != nil {
+		to = c.adversary.intercept(h, to, s.Envelope)
+	}
+	c.multicast(h.id, to, s.Envelope)
+}
+
+func (c *Cluster) multicast(from int, to set, e wire.Envelope) {
+	for id := range c.Config.N() {
+		if id == from || !to.has(id) {
+			continue
+		}
+		c.carry(Packet{from, id, e.Chain, e.Message}, func() {
+			if c.adversary != nil && c.byzantine.has(id) && !c.adversary.admits(id, from, e) {
+				return
+			}
+			for h := c.hosts[id]; h != nil; h = h.twin {
+				if h.audience.has(from) {
+					h.accept(input{from: from, envelope: e})
+				}
+			}
+		})
+	}
+}
+
+// Inject sends a message of a script's making from a Byzantine replica.
+func (c *Cluster) Inject(from, chain int, m wire.Message, to ...int) {
+	c.inject(from, setOf(to...), wire.Envelope{Config: c.Config.Number, Chain: chain, Message: m})
+}
+
+// inject always goes through the codec, as replicas rely on its guarantees.
+func (c *Cluster) inject(from int, to set, e wire.Envelope) {
+	c.injectBytes(from, to, wire.EncodeEnvelope(e))
+}
+
+func (c *Cluster) injectBytes(from int, to set, data []byte) {
+	c.Identity(from) // links are authenticated
+	e, err := wire.DecodeEnvelope(data)
+	if err != nil {
+		return
+	}
+	c.tracef("r%d forges %s", from, lazy{e.Message})
+	c.ledger.learn(e)
+	c.multicast(from, to, e)
+}
+
+func (c *Cluster) answer(h *host, a replica.Answer) {
+	c.lastNoise = c.now
+	switch {
+	case h.correct:
+		c.history.answered(h, a)
+		if c.dice.IntN(codecEvery) == 0 {
+			a.Message = roundTrip(c, a.Message, wire.EncodeToClient, wire.DecodeToClient)
+		}
+	case c.adversary != nil:
+		if a.Message = c.adversary.falsify(a.Message); a.Message == nil {
+			return
+		}
+	}
+	for _, client := range c.clients {
+		if client.route == a.To {
+			client.deliver(h, a.Message)
+		}
+	}
+}
+
+// roundTrip checks that a correct party's message fits and survives the codec.
+func roundTrip[M any](c *Cluster, m M, encode func(M) []byte, decode func([]byte) (M, error)) M {
+	data := encode(m)
+	decoded, err := decode(data)
+	switch {
+	case len(data) > wire.MaxMessage:
+		c.fail("message size", "%s has %d bytes", describe(m), len(data))
+	case err != nil:
+		c.fail("codec", "%s does not decode: %v", describe(m), err)
+	case !bytes.Equal(encode(decoded), data):
+		c.fail("codec", "%s changed in a round trip", describe(m))
+	default:
+		return decoded
+	}
+	return m
+}
+
+// traffic is a set of kinds of message, for faults that strike only some.
+type traffic uint32
+
+const (
+	proposals traffic = 1 << iota
+	votes
+	openingVotes
+	locks
+	certificates
+	proofs
+	reports
+	newViews
+	fetches
+	heartbeats
+	forwards
+	evidence
+	checkpoints
+	chunks
+	requests
+	answers
+
+	allTraffic = answers<<1 - 1
+	normalCase = proposals | votes | locks | certificates | proofs
+)
+
+// classify gives a message's kind, and its view or zero.
+func classify(message any) (traffic, uint64) {
+	switch m := message.(type) {
+	case *wire.Status:
+		return heartbeats, 0
+	case *wire.Vote:
+		switch m.Kind {
+		case wire.KindLock:
+			return locks, m.View
+		case wire.KindOpening:
+			return openingVotes, m.View
+		}
+		return votes, m.View
+	case *wire.Proposal:
+		return proposals, m.Header.View
+	case *wire.Certificate:
+		return certificates, m.View
+	case *wire.Proof:
+		return proofs, m.Certificate.View
+	case *wire.Report:
+		return reports, m.View
+	case *wire.NewView:
+		return newViews, m.Opening.View
+	case *wire.Fetch, *wire.Headers:
+		return fetches, 0
+	case *wire.Forward:
+		return forwards, 0
+	case *wire.Evidence:
+		return evidence, 0
+	case *wire.SignedCheckpoint:
+		return checkpoints, 0
+	case *wire.FetchChunk, *wire.Chunk:
+		return chunks, 0
+	case *wire.Request:
+		return requests, 0
+	}
+	return answers, 0
+}
+
+// forever is later than any run ends.
+const forever = 1000 * time.Hour

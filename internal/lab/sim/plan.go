@@ -1,0 +1,126 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/state"
+)
+
+// plan is what a seed chooses before its run starts. Each run enables only some
+// faults and tricks, as all at once would mostly hide one another.
+type plan struct {
+	Options
+	faults []fault
+	tricks []trick
+	rogue  bool
+	// calm runs have no fault but a Byzantine client, and must stay in view 0.
+	calm bool
+	// rests says that the run ends by checking that an idle cluster falls silent.
+	rests bool
+
+	latency, jitter, lag time.Duration
+	ordered              bool
+	// lasting is how long faults and commands go on.
+	lasting         time.Duration
+	clients, bursts int
+	// churn makes client processes give up, exit and be replaced.
+	churn bool
+}
+
+func drawPlan(seed uint64) plan {
+	d := newDice(seed, "plan")
+	p := plan{Options: Options{Seed: seed}}
+	p.drawSettings(d)
+	p.ViewTimeout = pick(d, 500*time.Millisecond, time.Second)
+	p.latency = pick(d, 100*time.Microsecond, time.Millisecond, 5*time.Millisecond, 15*time.Millisecond)
+	p.jitter = pick(d, 0, p.latency/2, p.latency, 10*time.Millisecond)
+	p.lag = pick(d, 0, 200*time.Microsecond, 2*time.Millisecond)
+	p.SyncDelay = pick(d, 100*time.Microsecond, time.Millisecond, 5*time.Millisecond)
+	p.USIGDelay = pick(d, 100*time.Microsecond, 4*time.Millisecond)
+	p.ordered = d.chance(0.5)
+	p.OutsideUSIG = pick(d, set{}, set{}, below(p.Replicas), d.half(p.Replicas)).ids()
+
+	p.lasting = time.Duration(d.between(3, 10)) * p.ViewTimeout
+	p.clients, p.bursts, p.churn = d.between(1, 3), d.between(3, 8), d.chance(0.15)
+	p.calm = d.chance(0.05)
+	p.rogue = p.calm || d.chance(0.15)
+	if !p.calm {
+		p.drawFaults(d)
+		p.drawAdversary(d)
+	}
+	p.rests = len(p.Byzantine) == 0 && d.chance(0.4)
+	return p
+}
+
+func (p *plan) drawSettings(d dice) {
+	s := &p.Settings
+	s.Protocol, s.Votes, s.Chains, s.Primaries = cluster.DuoBFT, cluster.VotesAll, 1, cluster.PrimariesOne
+	p.Replicas = pick(d, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 5, 5, 6, 7, d.between(7, 10))
+	if d.chance(0.2) {
+		s.Protocol, p.Replicas = cluster.MinBFT, pick(d, 3, 3, 3, 3, 4, 5, 5, p.Replicas)
+	}
+	if d.chance(0.3) {
+		s.Votes = cluster.VotesLinear
+	}
+	if d.chance(0.2) {
+		s.Chains, s.Primaries = pick(d, 2, 2, 2, 3, 4), pick(d, cluster.PrimariesOne, cluster.PrimariesAll)
+	}
+	if s.Faults = mostFaults(s.Protocol, p.Replicas); d.chance(0.15) {
+		s.Faults = d.between(1, s.Faults)
+	}
+	s.Window = pick(d, 1, 2, 3, 4, 8, cluster.DefaultWindow)
+	s.Sessions = pick[uint64](d, 4, 8, cluster.DefaultSessions)
+	s.CheckpointBytes = pick[uint64](d, 2, 5, 10, 1000, 1000) * state.BlockWeight
+	p.PoolCommands = pick(d, 0, 0, 4, 16)
+	p.BlockCommands = pick(d, 0, 1, 1, 2, 4)
+	p.BlockBytes = pick(d, 0, 0, 400)
+	p.ChunkBytes = pick(d, 0, 128, 512)
+}
+
+func (p *plan) drawFaults(d dice) {
+	odds := pick(d, 0.05, 0.15, 0.3)
+	for f := range faultCount {
+		if d.chance(odds) || f >= amnesia && d.chance(0.3) {
+			p.faults = append(p.faults, f)
+		}
+	}
+	if slices.Contains(p.faults, absence) || slices.Contains(p.faults, divergence) {
+		p.Settings.CheckpointBytes = pick[uint64](d, 1, 1, 2, 3) * state.BlockWeight
+	}
+}
+
+func (p *plan) drawAdversary(d dice) {
+	if d.chance(0.3) {
+		return
+	}
+	var members set
+	for count := pick(d, p.Settings.Faults, p.Settings.Faults, d.between(1, p.Settings.Faults)); members.size() < count; {
+		// The first primaries can do the most harm in a short run.
+		members = members.with(pick(d, 0, 1, d.IntN(p.Replicas)))
+	}
+	p.Byzantine = members.ids()
+	if p.Settings.Protocol == cluster.DuoBFT {
+		p.USIGs = pick(d, Sound, Sound, OwnBroken, AllLeaked)
+	}
+	odds := pick(d, 0.1, 0.25)
+	for t := range trickCount {
+		sharp := t == equivocation || t == promiscuity || t == falseReports || t == falseNewViews
+		if d.chance(odds) && (t != silence || d.chance(0.3)) || sharp && d.chance(0.45) {
+			p.tricks = append(p.tricks, t)
+		}
+	}
+}
+
+func (p plan) String() string {
+	return fmt.Sprintf("seed %d: N %d, %+v\n"+
+		"  timeout %v, latency %v+%v, ordered %v, sync %v, outside USIGs %v, pool %d, block %d commands or %d bytes, chunk %d\n"+
+		"  %d clients, churn %v, rogue client %v, faults for %v: %q\n"+
+		"  Byzantine %v, USIGs %v: %q",
+		p.Seed, p.Replicas, p.Settings,
+		p.ViewTimeout, p.latency, p.jitter, p.ordered, p.SyncDelay, p.OutsideUSIG, p.PoolCommands, p.BlockCommands, p.BlockBytes, p.ChunkBytes,
+		p.clients, p.churn, p.rogue, p.lasting, p.faults,
+		p.Byzantine, p.USIGs, p.tricks)
+}

@@ -1,0 +1,181 @@
+package sim
+
+import (
+	"io"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/duobft/duobft/internal/consensus"
+)
+
+const (
+	registers = 3
+	// patienceTimeouts is how many view timeouts a healed cluster gets. It allows
+	// for f failed views in a row at the longest back-off.
+	patienceTimeouts = 600
+	// quietTimeouts is how long an idle cluster must keep silent.
+	quietTimeouts = 3
+)
+
+// Result is the outcome of one seed.
+type Result struct {
+	Seed uint64
+	// Plan says what the seed chose.
+	Plan string
+	// Violation is nil if every check passed.
+	Violation *Violation
+	// Counts says how often each path was taken.
+	Counts map[string]int
+	// Steps and Elapsed measure the run in simulated steps and time.
+	Steps   int
+	Elapsed time.Duration
+}
+
+// Run draws a cluster, a workload and faults from a seed, and checks the run.
+// trace may be nil, and has no effect on the outcome.
+func Run(seed uint64, trace io.Writer) Result {
+	p := drawPlan(seed)
+	p.Trace = trace
+	r := &run{Cluster: assemble(p.Options), plan: p, work: newDice(seed, "workload")}
+	r.tracef("%v", p)
+	r.guarded(r.play)
+	return Result{Seed: seed, Plan: p.String(), Violation: r.violation, Counts: r.counts, Steps: r.steps, Elapsed: r.now}
+}
+
+type run struct {
+	*Cluster
+	plan    plan
+	work    dice
+	nemesis *nemesis
+	// callers are the correct client processes that are running.
+	callers []*Client
+}
+
+func (r *run) play() {
+	p := &r.plan
+	r.setUp()
+	r.scheduleWork()
+	if r.RunFor(p.lasting) != nil {
+		return
+	}
+	healthy := r.nemesis.heal(!p.calm && r.work.chance(0.6))
+	// A last command from every client shows progress, and reads what the faults left.
+	for i, client := range r.callers {
+		client.submit(command{op: opRead, key: byte(i % registers)}, r.work.chance(0.5))
+	}
+	limit := patienceTimeouts * p.ViewTimeout
+	if r.RunUntil(limit, func() bool { return r.history.pending == 0 }) != nil || r.catchUp(healthy, limit) != nil {
+		return
+	}
+	if r.nemesis.tainted != nil {
+		r.awaitRepair(r.nemesis.tainted, limit)
+	}
+	if p.rests {
+		r.rest(limit)
+	}
+	if p.calm && r.Count(consensus.ViewEntered) > 0 {
+		r.fail("stable primary", "the view changed, though only a client misbehaved")
+	}
+	if r.violation == nil {
+		r.history.checkLinearizable()
+	}
+}
+
+func (r *run) setUp() {
+	c, p := r.Cluster, &r.plan
+	w := &weather{c: c, dice: newDice(p.Seed, "weather"), latency: p.latency, jitter: p.jitter, ordered: p.ordered}
+	c.Link = w.link
+	for _, h := range c.hosts {
+		h.lag = p.lag
+		h.syncDelay = func() time.Duration { return c.dice.span(p.SyncDelay/2, p.SyncDelay) }
+	}
+	if len(p.Byzantine) > 0 {
+		c.adversary = newAdversary(c, p.tricks)
+		if c.adversary.tricks[twins] {
+			c.After(pick(r.work, 0, r.work.span(0, p.lasting)), c.adversary.split)
+		}
+	}
+	r.nemesis = &nemesis{c: c, dice: newDice(p.Seed, "nemesis"), weather: w, submit: r.submit}
+	r.nemesis.begin(p.faults, p.lasting)
+	c.start()
+}
+
+// scheduleWork sends commands in bursts, which fill windows and pools.
+func (r *run) scheduleWork() {
+	p, d := &r.plan, r.work
+	for i := range p.clients {
+		r.callers = append(r.callers, r.addClient(i, true))
+	}
+	for i := range p.bursts {
+		at := d.span(0, p.lasting*time.Duration(i)/time.Duration(p.bursts))
+		spread := pick(d, 0, r.nemesis.trips(2), r.nemesis.trips(8))
+		for range pick(d, 1, 1, 2, 3, 6) {
+			r.nemesis.after(at+d.span(0, spread), r.submit)
+		}
+	}
+	if p.rogue {
+		rogue := &rogue{Client: r.addClient(rogueKey, false), dice: newDice(p.Seed, "rogue")}
+		for range d.between(2, 8) {
+			r.nemesis.after(d.span(0, p.lasting), rogue.misbehave)
+		}
+	}
+}
+
+func (r *run) submit() {
+	d := r.work
+	i := d.IntN(len(r.callers))
+	if r.plan.churn && d.chance(0.4) {
+		// The old process mostly lives on, so that its session can expire under it.
+		if d.chance(0.3) {
+			r.callers[i].exit()
+			r.callers = slices.Delete(r.callers, i, i+1)
+		}
+		i, r.callers = len(r.callers), append(r.callers, r.addClient(0, true))
+	}
+	client := r.callers[i]
+	cmd := command{op: pick(d, opSwap, opSwap, opSwap, opSwap, opRead, opDelete, opFail), key: byte(d.IntN(registers)), padding: pick(d, 0, 0, 0, 100)}
+	call := client.submit(cmd, d.chance(0.7))
+	if r.plan.churn && d.chance(0.1) {
+		r.After(d.span(0, r.plan.ViewTimeout), func() { client.abandon(call) })
+	}
+}
+
+// catchUp waits until each of the hosts has all that any of them has now.
+func (r *run) catchUp(hosts []*host, limit time.Duration) error {
+	var goal uint64
+	for _, h := range hosts {
+		goal = max(goal, h.finalSlot)
+	}
+	return r.RunUntil(limit, func() bool {
+		return !slices.ContainsFunc(hosts, func(h *host) bool { return h.finalSlot < goal })
+	})
+}
+
+// awaitRepair sends commands until a checkpoint has shown a replica that its
+// state differs, and it has the quorum's again.
+func (r *run) awaitRepair(h *host, limit time.Duration) {
+	h.glitch = false
+	goal, deadline := slices.Max(slices.Collect(maps.Keys(r.history.digests))), r.now+limit
+	repaired := func() bool { return h.finalSlot >= goal && r.history.digests[h.finalSlot] == h.digest }
+	for r.violation == nil && !r.advance(r.plan.ViewTimeout/2, repaired) {
+		if r.history.pending == 0 {
+			r.callers[0].Swap(0, false)
+		}
+		if r.now > deadline {
+			r.fail("repair", "%s's state still differs after %v\n%s", h.name, limit, r.summary())
+		}
+	}
+}
+
+// rest mends everything, and waits for nothing but heartbeats and no writes.
+func (r *run) rest(limit time.Duration) {
+	if r.catchUp(r.nemesis.heal(false), limit) != nil {
+		return
+	}
+	quiet := quietTimeouts * r.plan.ViewTimeout
+	if !r.advance(limit, func() bool { return r.now-r.lastNoise >= quiet }) {
+		r.fail("silence when idle", "still sending or writing after %v\n%s", limit, r.summary())
+	}
+	r.tally("run: fell silent", true)
+}

@@ -1,0 +1,94 @@
+package sim
+
+import (
+	"bytes"
+	"errors"
+	"maps"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/duobft/duobft/internal/wire"
+)
+
+func TestSeeds(t *testing.T) {
+	reached := map[string]int{}
+	RunMany(t.Context(), 1, 300, runtime.GOMAXPROCS(0), func(result Result) {
+		if result.Violation != nil {
+			t.Errorf("%s\n%v\nreplay: go run ./cmd/duobft-lab sim --seed %d --trace", result.Plan, result.Violation, result.Seed)
+		}
+		for path, count := range result.Counts {
+			reached[path] += count
+		}
+	})
+	wanted := []string{"view-started", "opened-on-trail", "rollback", "vote-resumed", "host: crash lost outputs", "run: fell silent"}
+	wanted = append(wanted, trickNames[:]...)
+	for f := range faultCount {
+		wanted = append(wanted, "fault: "+f.String())
+	}
+	for _, path := range wanted {
+		if reached[path] == 0 {
+			t.Errorf("no seed reached %q", path)
+		}
+	}
+}
+
+func TestSeedReplaysExactly(t *testing.T) {
+	for seed := range uint64(20) {
+		var first, second bytes.Buffer
+		traced := Run(seed, &first)
+		Run(seed, &second)
+		if first.Len() == 0 || !bytes.Equal(first.Bytes(), second.Bytes()) {
+			t.Errorf("seed %d gave traces of %d and %d bytes that differ", seed, first.Len(), second.Len())
+		}
+		if plain := Run(seed, nil); plain.Steps != traced.Steps || !maps.Equal(plain.Counts, traced.Counts) {
+			t.Errorf("tracing changed seed %d: %d steps, not %d", seed, traced.Steps, plain.Steps)
+		}
+	}
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func wantViolation(t *testing.T, err error, check string) {
+	t.Helper()
+	if v, ok := errors.AsType[*Violation](err); !ok || v.Check != check {
+		t.Fatalf("got %v, want a violation of %q", err, check)
+	}
+}
+
+func TestScriptSurvivesThePrimaryAndThenEveryReplica(t *testing.T) {
+	c := New(Options{SyncDelay: time.Millisecond, OutsideUSIG: []int{1}})
+	client := c.AddClient()
+	must(t, c.RunUntil(time.Second, client.Swap(0, true).Done))
+
+	c.Crash(0)
+	must(t, c.RunUntil(5*time.Second, client.Swap(0, true).Done))
+	if view := c.Info(1).Chains[0].View; view != 1 {
+		t.Fatalf("in view %d, want 1", view)
+	}
+
+	for id := range c.Config.N() {
+		c.Crash(id)
+		c.Restart(id)
+	}
+	must(t, c.RunUntil(5*time.Second, client.Swap(0, false).Done))
+	must(t, c.Check())
+}
+
+func TestWithoutLockMessagesOnlyTheHybridAnswerComes(t *testing.T) {
+	c := New(Options{})
+	c.Link = func(p Packet) (time.Duration, bool) {
+		vote, ok := p.Message.(*wire.Vote)
+		return time.Millisecond, !ok || vote.Kind != wire.KindLock
+	}
+	call := c.AddClient().Swap(0, true)
+	wantViolation(t, c.RunUntil(200*time.Millisecond, call.Done), "progress")
+	if call.Early == nil {
+		t.Fatal("no hybrid answer")
+	}
+}
