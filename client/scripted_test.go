@@ -1,0 +1,299 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/clusterdir"
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/transport"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// scripted is a client whose replicas are played by the test, which can thus
+// say what no sound cluster would.
+type scripted struct {
+	*Client
+	t       *testing.T
+	handler *linkHandler
+	sent    chan *wire.Request // to the primary
+}
+
+func newScripted(t *testing.T, opts ...Option) *scripted {
+	config := &cluster.Config{
+		Settings: cluster.Settings{Faults: 1, Protocol: cluster.DuoBFT, Chains: 1, Sessions: 100},
+		Replicas: []cluster.Replica{{Address: "a"}, {Address: "b"}, {Address: "c"}, {Address: "d"}},
+	}
+	c := newClient(&clusterdir.Client{Config: config}, opts)
+	s := &scripted{Client: c, t: t, handler: (*linkHandler)(c), sent: make(chan *wire.Request, 1<<16)}
+	go c.pump(func(replica int, m wire.ToReplica) {
+		if r, ok := m.(*wire.Request); ok && replica == 0 {
+			s.sent <- r
+		}
+	})
+	t.Cleanup(c.stop)
+	for i := range config.Replicas {
+		s.handler.Connected(i)
+		s.handler.Receive(i, []wire.ToClient{&wire.Notice{Views: []uint64{0}}})
+	}
+	return s
+}
+
+func (s *scripted) answer(r *wire.Request, level wire.Level, outcome wire.Outcome, value string) {
+	reply := &wire.Reply{Level: level, Session: r.Session}
+	for i := range r.Commands {
+		reply.Results = append(reply.Results, wire.Result{Sequence: r.First + uint64(i), Outcome: outcome, Value: []byte(value)})
+	}
+	for from := range 2 {
+		s.handler.Receive(from, []wire.ToClient{reply})
+	}
+	synctest.Wait()
+}
+
+func (s *scripted) start(ctx context.Context) (*Call, *wire.Request) {
+	s.t.Helper()
+	call, err := s.Submit(ctx, []byte("command"))
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	return call, <-s.sent
+}
+
+func (s *scripted) expect(call *Call, level Level, want string) {
+	s.t.Helper()
+	if got, err := call.Wait(s.t.Context(), level); err != nil || string(got) != want {
+		s.t.Fatalf("at %v got %q, %v; want %q", level, got, err, want)
+	}
+}
+
+func (s *scripted) expectResends(want bool) {
+	s.t.Helper()
+	synctest.Wait()
+	before := len(s.sent)
+	time.Sleep(time.Minute)
+	if got := len(s.sent) > before; got != want {
+		s.t.Fatalf("resending is %v", got)
+	}
+}
+
+func TestUndoneAnswerIsReported(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		told := make(chan *UndoneError, 4)
+		s := newScripted(t, WithUndone(func(e *UndoneError) { told <- e }))
+		call, r := s.start(t.Context())
+		s.answer(r, wire.Hybrid, wire.OK, "paid")
+		s.expect(call, Hybrid, "paid")
+		s.answer(r, wire.Final, wire.Failed, "overdraft")
+		_, err := call.Wait(t.Context(), BFT)
+		undone, ok := errors.AsType[*UndoneError](err)
+		if !ok || undone != <-told || string(undone.Command) != "command" ||
+			string(undone.Hybrid.Value) != "paid" || undone.Final.Err.Error() != "overdraft" {
+			t.Fatalf("got %#v", err)
+		}
+
+		// An answer that nobody saw is simply replaced.
+		call, r = s.start(t.Context())
+		s.answer(r, wire.Hybrid, wire.OK, "old")
+		s.answer(r, wire.Final, wire.OK, "new")
+		s.expect(call, Hybrid, "new")
+		s.expect(call, BFT, "new")
+		if len(told) != 0 {
+			t.Error("told of an answer that was never returned")
+		}
+	})
+}
+
+func TestHybridDoIsFollowedToFinality(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		told := make(chan *UndoneError, 1)
+		s := newScripted(t, WithUndone(func(e *UndoneError) { told <- e }))
+		ctx, cancel := context.WithCancel(t.Context())
+		go func() {
+			defer cancel()
+			if got, err := s.Do(ctx, nil, Hybrid); err != nil || string(got) != "old" {
+				t.Errorf("got %q, %v", got, err)
+			}
+		}()
+		r := <-s.sent
+		s.answer(r, wire.Hybrid, wire.OK, "old")
+		<-ctx.Done()
+		s.expectResends(true)
+		s.answer(r, wire.Final, wire.OK, "new")
+		if got := (<-told).Final.Value; string(got) != "new" {
+			t.Errorf("the final result is %q", got)
+		}
+		s.expectResends(false)
+	})
+}
+
+func TestWhichContextAbandons(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newScripted(t)
+		s.handler.Disconnected(2, errors.New("refused"))
+		short, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+		defer cancel()
+		_, err := s.Do(short, nil, BFT)
+		if !errors.Is(err, ErrOutcomeUnknown) || !errors.Is(err, context.DeadlineExceeded) ||
+			!strings.HasSuffix(err.Error(), "unreachable: replica 2 at c") {
+			t.Errorf("a timeout gave %v", err)
+		}
+		<-s.sent
+		if _, err := s.Do(short, nil, BFT); errors.Is(err, ErrOutcomeUnknown) || !errors.Is(err, context.DeadlineExceeded) {
+			t.Errorf("a command never sent gave %v", err)
+		}
+
+		ctx, cancel := context.WithCancel(t.Context())
+		call, _ := s.start(ctx)
+		cancel()
+		if _, err := call.Wait(t.Context(), Hybrid); !errors.Is(err, ErrOutcomeUnknown) || !errors.Is(err, context.Canceled) {
+			t.Errorf("an abandoned call gave %v", err)
+		}
+		s.expectResends(false)
+
+		ctx, cancel = context.WithCancel(t.Context())
+		call, r := s.start(ctx)
+		if _, err := call.Wait(short, Hybrid); !errors.Is(err, ErrOutcomeUnknown) {
+			t.Errorf("a wait cut short gave %v", err)
+		}
+		s.answer(r, wire.Hybrid, wire.OK, "x")
+		cancel()
+		s.answer(r, wire.Final, wire.OK, "x")
+		s.expect(call, BFT, "x")
+	})
+}
+
+func TestOutcomesBecomeErrors(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newScripted(t)
+		for outcome, want := range map[wire.Outcome]error{
+			wire.Expired: ErrExpired, wire.Forgotten: ErrResultForgotten, wire.Denied: ErrNotAuthorized,
+		} {
+			call, r := s.start(t.Context())
+			s.answer(r, wire.Final, outcome, "")
+			if _, err := call.Wait(t.Context(), Strongest); !errors.Is(err, want) {
+				t.Errorf("got %v, want %v", err, want)
+			}
+		}
+		if _, err := s.Do(t.Context(), make([]byte, wire.MaxCommand+1), BFT); !errors.Is(err, ErrTooLarge) {
+			t.Errorf("an oversized command gave %v", err)
+		}
+		if _, err := s.Do(t.Context(), nil, Level(7)); err == nil {
+			t.Error("took an unknown level")
+		}
+	})
+}
+
+func TestRefusalNeedsWitnessesAndCanPass(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newScripted(t)
+		s.handler.Disconnected(3, transport.ErrWrongCluster)
+		call, _ := s.start(t.Context())
+		s.handler.Disconnected(2, transport.ErrWrongCluster)
+		if _, err := call.Wait(t.Context(), BFT); !errors.Is(err, ErrNotAuthorized) || !errors.Is(err, ErrOutcomeUnknown) {
+			t.Errorf("a command in flight gave %v", err)
+		}
+		if _, err := s.Submit(t.Context(), nil); !errors.Is(err, ErrNotAuthorized) || errors.Is(err, ErrOutcomeUnknown) {
+			t.Errorf("a new command gave %v", err)
+		}
+		s.handler.Connected(2)
+		s.start(t.Context())
+	})
+}
+
+func TestCommandsQueueForAFullWindow(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newScripted(t)
+		var callers sync.WaitGroup
+		const commands = wire.SessionWindow + 100
+		for range commands {
+			callers.Go(func() {
+				if _, err := s.Do(t.Context(), nil, BFT); err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		synctest.Wait()
+		short, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+		defer cancel()
+		if _, err := s.Submit(short, nil); !errors.Is(err, context.DeadlineExceeded) {
+			t.Errorf("with no room, Submit gave %v", err)
+		}
+		for answered := 0; answered < commands; {
+			r := <-s.sent
+			s.answer(r, wire.Final, wire.OK, "")
+			answered += len(r.Commands)
+		}
+		callers.Wait()
+	})
+}
+
+func TestSigningWaitsForRousedGoroutines(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newScripted(t)
+		call, _ := s.start(t.Context())
+		synctest.Wait()
+		// A goroutine that has been answered, and that the scheduler is slow to run.
+		slow := &stage{settled: true, ready: make(chan struct{})}
+		s.mu.Lock()
+		s.rousing++
+		s.mu.Unlock()
+		for range 100 {
+			if _, err := s.Submit(t.Context(), nil); err != nil {
+				t.Fatal(err)
+			}
+			synctest.Wait()
+		}
+		close(slow.ready)
+		s.mu.Lock()
+		s.await(t.Context(), slow)
+		s.mu.Unlock()
+		before := time.Now()
+		if r := <-s.sent; r.First != call.sequence+1 || len(r.Commands) != 100 || time.Since(before) != 0 {
+			t.Errorf("the next request has %d commands, after %v", len(r.Commands), time.Since(before))
+		}
+	})
+}
+
+type countingVerifier struct {
+	crypt.Verifier
+	claims int
+}
+
+func (v *countingVerifier) Verify(claims ...crypt.Claim) bool {
+	v.claims += len(claims)
+	return v.Verifier.Verify(claims...)
+}
+
+func TestMemoRemembersOnlyRecentTruths(t *testing.T) {
+	inner, signer := &countingVerifier{Verifier: crypt.NewVerifier()}, crypt.NewSigner(crypt.Seed{1})
+	m := newMemo(inner)
+	claim := func(n int) crypt.Claim {
+		message := crypt.Text{}.Uint(uint64(n))
+		return crypt.Claim{Key: signer.Public(), Message: message, Signature: signer.Sign(message)}
+	}
+	if !m.Verify(claim(0)) || !m.Verify(claim(0), claim(1)) || !m.Verify(claim(1), claim(0)) || inner.claims != 2 {
+		t.Fatalf("two true claims took %d checks", inner.claims)
+	}
+	lies := slices.Repeat([]crypt.Claim{claim(0)}, 3)
+	lies[0].Key[0]++
+	lies[1].Message = nil
+	lies[2].Signature[0]++
+	for i, lie := range lies {
+		if m.Verify(claim(2), lie) || m.Verify(lie) {
+			t.Errorf("lie %d passed", i)
+		}
+	}
+	for n := range 2*remembered + 1 {
+		m.Verify(claim(n))
+	}
+	if kept := len(m.young) + len(m.old); kept > 2*remembered {
+		t.Errorf("remembers %d claims", kept)
+	}
+}
