@@ -13,7 +13,7 @@ import (
 )
 
 // Ready is what a replica logs once it listens.
-const Ready = `msg="replica is serving"`
+const Ready = "msg=listening"
 
 // logTail is how much of each replica's log a failed test shows.
 const logTail = 4 << 10
@@ -189,4 +189,11 @@ func (c *Cluster) Converge(ids ...int) ReplicaStatus {
 		}
 	}
 	return all[ids[0]]
+}
+
+// For returns the same cluster for use in a subtest. Replicas that it starts end with that subtest.
+func (c *Cluster) For(t testing.TB) *Cluster {
+	shared := *c
+	shared.t = t
+	return &shared
 }

@@ -1,0 +1,132 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/bench"
+	"github.com/duobft/duobft/internal/bench/kvtarget"
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/kv"
+	"github.com/spf13/cobra"
+)
+
+// Limits on what one run may ask of this machine's memory.
+const (
+	maxBenchClients = 1 << 16
+	maxBenchBytes   = 1 << 30
+)
+
+func benchCommand() *cobra.Command {
+	var load bench.Load
+	var identities int
+	cmd := &cobra.Command{
+		Use:   "bench",
+		Short: "Measure throughput and latency of writes",
+		Long: `Runs closed-loop clients: each writes a random value, waits for the answer, and
+writes again. The keys are under ` + bench.KeyPrefix + `, and stay in the store.
+
+The clients are shared out among identities. Each identity has its own connections,
+session and signatures, and the commands of its clients can share a signature.
+Identities sign with the key in --dir and with those in the cluster's other client
+directories beside it (DIR-NAME, from init --clients), in turn. So each has a key
+of its own only if there are that many; the result says how many were used.
+
+--commit hybrid, bft and both stand for --hybrid 100, 0 and 50.`,
+		Example: "  duobft bench --clients 512 --hybrid 50",
+		Args:    operands(0, 0),
+	}
+	flags := cmd.Flags()
+	flags.IntVar(&load.Clients, "clients", 64, "writes in flight")
+	flags.IntVar(&identities, "identities", 4, "separate sets of connections (at most one for each client)")
+	flags.IntVar(&load.Size, "size", 512, "bytes in a value")
+	flags.DurationVar(&load.Duration, "duration", 10*time.Second, "how long to write")
+	flags.IntVar(&load.HybridPercent, "hybrid", 100, "percent of writes that wait for the hybrid commit; the rest wait for BFT")
+	flags.IntVar(&load.Keys, "keys", 0, "how many keys to write at random (0: every key is new)")
+	return clientCommand(cmd, func(ctx context.Context, s *session, _ []string) error {
+		if percent, given := map[string]int{commitHybrid: 100, commitBFT: 0, commitBoth: 50}[s.commit]; given {
+			if !flags.Changed("hybrid") {
+				load.HybridPercent = percent
+			} else if s.commit != commitBoth && load.HybridPercent != percent {
+				return usageError("--commit %s contradicts --hybrid %d: use one of them", s.commit, load.HybridPercent)
+			}
+		}
+		load.Timeout = s.timeout
+		if err := checkLoad(load, identities, s.protocol); err != nil {
+			return err
+		}
+		_ = s.client.Close() // the identities have connections of their own
+		return runBench(ctx, s, load, min(identities, load.Clients))
+	})
+}
+
+func checkLoad(load bench.Load, identities int, protocol cluster.Protocol) error {
+	switch {
+	case load.Clients < 1 || load.Clients > maxBenchClients:
+		return usageError("--clients is %d: use 1 to %d", load.Clients, maxBenchClients)
+	case identities < 1:
+		return usageError("--identities is %d: use 1 or more", identities)
+	case load.Size < 0 || load.Size > kv.MaxValue:
+		return usageError("--size is %d: a value holds 0 to %d bytes", load.Size, kv.MaxValue)
+	case load.Size > maxBenchBytes/load.Clients:
+		return usageError("%d clients with values of %d bytes need over 1 GiB: lower --clients or --size", load.Clients, load.Size)
+	case load.Duration <= 0:
+		return usageError("--duration is %v: use a duration such as 10s", load.Duration)
+	case load.HybridPercent < 0 || load.HybridPercent > 100:
+		return usageError("--hybrid is %d: use a percentage, 0 to 100", load.HybridPercent)
+	case load.Keys < 0:
+		return usageError("--keys is %d: use a number of keys, or 0 for a new one each time", load.Keys)
+	case load.HybridPercent < 100 && protocol == cluster.MinBFT:
+		return fmt.Errorf("--hybrid %d: %w", load.HybridPercent, client.ErrNoBFT)
+	}
+	return nil
+}
+
+func runBench(ctx context.Context, s *session, load bench.Load, identities int) error {
+	ctx, stop := untilSignal(ctx)
+	defer stop()
+	target, err := kvtarget.Open(ctx, s.dir, identities, s.timeout)
+	if err != nil {
+		return err
+	}
+	defer target.Close()
+	fmt.Fprintf(s.stderr, "Writing %d-byte values for %v (clients: %d, identities: %d, signing keys: %d).\n",
+		load.Size, load.Duration, load.Clients, identities, target.Keys)
+	result := bench.Run(ctx, load, target.Write)
+	if s.json {
+		err = printJSON(s.out, struct {
+			bench.Result
+			Clients     int `json:"clients"`
+			Identities  int `json:"identities"`
+			SigningKeys int `json:"signing_keys"`
+		}{result, load.Clients, identities, target.Keys})
+	} else {
+		err = s.print(nil, benchTable(result))
+	}
+	if result.Errors > 0 && result.OpsPerSecond == 0 {
+		return fmt.Errorf("every write failed: %w", result.FirstError)
+	} else if result.Errors > 0 {
+		fmt.Fprintf(s.stderr, "Warning: %d writes failed. The first: %s\n", result.Errors, escapeControls(result.FirstError.Error()))
+	}
+	return err
+}
+
+func benchTable(result bench.Result) string {
+	var text strings.Builder
+	fmt.Fprintf(&text, "%.0f writes/s over %.1f s, with %d errors\n\n", result.OpsPerSecond, result.Seconds, result.Errors)
+	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', tabwriter.AlignRight)
+	fmt.Fprintln(table, "COMMIT\tWRITES\tMEDIAN\tP99\tMAX\t")
+	row := func(level client.Level, l bench.Latency) {
+		if l.Count > 0 {
+			fmt.Fprintf(table, "%s\t%d\t%.2f ms\t%.2f ms\t%.2f ms\t\n", level, l.Count, l.P50, l.P99, l.Max)
+		}
+	}
+	row(client.Hybrid, result.Hybrid)
+	row(client.BFT, result.BFT)
+	_ = table.Flush() // into memory
+	return text.String()
+}

@@ -1,0 +1,89 @@
+// Package kvtarget lets package bench drive a DuoBFT cluster.
+package kvtarget
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/bench"
+	"github.com/duobft/duobft/internal/clusterdir"
+	"github.com/duobft/duobft/kv"
+	"golang.org/x/sync/errgroup"
+)
+
+// connecting bounds the identities that shake hands at once, so that none times out behind the rest.
+const connecting = 16
+
+// Target is a set of identities, each with its own connections, session and signatures.
+type Target struct {
+	// Keys is how many different keys the identities sign with.
+	Keys       int
+	identities []identity
+}
+
+type identity struct {
+	client      *client.Client
+	hybrid, bft *kv.Client
+}
+
+// Open connects the identities, which take the keys of clusterdir.ClientDirs in
+// turn. Each does one read, so that a run does not measure handshakes.
+func Open(ctx context.Context, dir string, identities int, timeout time.Duration) (*Target, error) {
+	dirs, err := clusterdir.ClientDirs(dir, identities)
+	if err != nil {
+		return nil, err
+	}
+	t := &Target{Keys: len(dirs), identities: make([]identity, identities)}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(connecting)
+	for i := range t.identities {
+		group.Go(func() error {
+			if err := t.identities[i].open(ctx, dirs[i%len(dirs)], timeout); err != nil {
+				return fmt.Errorf("connecting identity %d of %d: %w", i+1, identities, err)
+			}
+			return nil
+		})
+	}
+	if err := group.Wait(); err != nil {
+		t.Close()
+		return nil, err
+	}
+	return t, nil
+}
+
+func (i *identity) open(ctx context.Context, dir string, timeout time.Duration) (err error) {
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	if i.client, err = client.Open(dir); err != nil {
+		return err
+	}
+	store := kv.New(i.client)
+	i.hybrid, i.bft = store.At(client.Hybrid), store.At(client.BFT)
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	_, _, err = store.Get(ctx, bench.KeyPrefix)
+	return err
+}
+
+// Write is a bench.Target.
+func (t *Target) Write(ctx context.Context, w bench.Write) error {
+	identity := &t.identities[w.Client%len(t.identities)]
+	store := identity.bft
+	if w.Hybrid {
+		store = identity.hybrid
+	}
+	_, err := store.Put(ctx, string(w.Key), w.Value)
+	return err
+}
+
+// Close drops all connections.
+func (t *Target) Close() {
+	for _, i := range t.identities {
+		if i.client != nil {
+			_ = i.client.Close()
+		}
+	}
+}
