@@ -20,6 +20,7 @@ const (
 	ReportedDead    Event = "reported-dead-fork"
 	ReportRefused   Event = "report-refused"
 	ReportPassed    Event = "report-passed-over"
+	ReportsRelayed  Event = "reports-relayed"
 	NewViewRefused  Event = "new-view-refused"
 	OpenedOnLock    Event = "opened-on-lock"
 	OpenedOnTrail   Event = "opened-on-trail"

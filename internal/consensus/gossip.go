@@ -44,6 +44,9 @@ func (c *Chain) OnProgress(from int, p wire.Progress) {
 	if peer.helped {
 		return
 	}
+	if p.View < c.state.View && p.View == before.View {
+		peer.helped = c.relayReports(from)
+	}
 	theirLock := wire.Ref{View: p.LockView, Height: p.LockHeight}
 	if lock := c.state.Lock; lock.Above(theirLock) && p.LockView == before.LockView && p.LockHeight == before.LockHeight {
 		c.host.Send(from, &lock)

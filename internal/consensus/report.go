@@ -76,10 +76,12 @@ func (c *Chain) sendReport() {
 }
 
 func (c *Chain) onReport(from int, m *wire.Report) {
-	if m.Replica != from || m.View < c.state.View || m.View == c.state.View && c.Started() {
+	if m.Replica < 0 || m.Replica >= c.config.N() || m.Replica == c.id || m.View < c.state.View || m.View == c.state.View && c.Started() {
 		return
 	}
-	if old := c.change.reports[from]; old != nil && (old.View > m.View || old.Signature == m.Signature) {
+	// Only its author may replace a report within a view, or a replay could bring back a stale trail.
+	old := c.change.reports[m.Replica]
+	if old != nil && (old.View > m.View || old.View == m.View && (m.Replica != from || old.Signature == m.Signature)) {
 		return
 	}
 	r := c.checkReport(m)
@@ -87,7 +89,7 @@ func (c *Chain) onReport(from int, m *wire.Report) {
 		c.host.Observe(ReportRefused, wire.Ref{View: m.View})
 		return
 	}
-	c.change.entered[from] = max(c.change.entered[from], m.View)
+	c.change.entered[m.Replica] = max(c.change.entered[m.Replica], m.View)
 	lock := m.Lock
 	c.onQC(&lock)
 	c.keepReport(r)

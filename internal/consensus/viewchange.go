@@ -42,7 +42,7 @@ func (c *Chain) requestViewChange(until time.Duration) {
 }
 
 // followRequests moves to the highest view that f+1 replicas have reached, and
-// starts the new view's timer once N−f have entered it.
+// starts the new view's timer once it holds N−f reports for it or later ones.
 func (c *Chain) followRequests() {
 	var later []uint64
 	arrived := 0
@@ -50,7 +50,7 @@ func (c *Chain) followRequests() {
 		if reached := max(entered, c.change.requested[replica]); reached > c.state.View {
 			later = append(later, reached)
 		}
-		if entered >= c.state.View {
+		if c.change.reports[replica] != nil {
 			arrived++
 		}
 	}
@@ -61,6 +61,24 @@ func (c *Chain) followRequests() {
 	} else if !c.Started() && arrived >= c.config.Quorum() {
 		c.patience.startTimer(c.now)
 	}
+}
+
+// relayReports gives a peer in an earlier view the f+1 reports that let it
+// follow. Below N = 3f+1, the quorum that set the timer going may have too few
+// correct members to draw it along, and faulty ones could keep it behind for ever.
+func (c *Chain) relayReports(peer int) (relayed bool) {
+	if c.Started() || !c.patience.timing || c.config.Quorum()-c.config.Faults >= c.config.Witnesses() {
+		return false
+	}
+	left := c.config.Witnesses()
+	for _, r := range c.change.reports {
+		if r != nil && left > 0 {
+			c.host.Send(peer, r.Report)
+			left--
+		}
+	}
+	c.host.Observe(ReportsRelayed, wire.Ref{View: c.state.View})
+	return true
 }
 
 // enterView leaves the current view for good. Unless the new one is known to
