@@ -167,8 +167,7 @@ func (c *Caller) onEvidence(from int, e *wire.Evidence) {
 		c.peers[from].forger || !usig.Conflict(e.A, e.B) {
 		return
 	}
-	key := c.Config.Replicas[e.Replica].USIG
-	if !c.Verifier.Verify(e.A.Claim(c.Config.ID, key), e.B.Claim(c.Config.ID, key)) {
+	if !c.Config.Convicts(e.Replica, e.A, e.B, c.Verifier) {
 		c.peers[from].forger = true
 		return
 	}

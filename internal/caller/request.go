@@ -58,15 +58,32 @@ func (c *Caller) signNext() {
 		cmd.request, cmd.Body = r, nil
 		c.unsigned++
 	}
+	c.sign(r, fields)
+	c.nextChain = (c.nextChain + 1) % len(c.views)
+	c.restartTimer(r)
+	heap.Push(&c.timers, r)
+	c.route(r)
+}
+
+func (c *Caller) sign(r *request, fields wire.RequestFields) {
 	var err error
 	if r.Request, err = wire.SignRequest(c.Config.ID, c.Key, fields); err != nil {
 		panic("caller: made a request outside the limits that Submit keeps: " + err.Error())
 	}
-	c.nextChain = (c.nextChain + 1) % len(c.views)
 	c.requests[r.First] = r
-	c.restartTimer(r)
-	heap.Push(&c.timers, r)
-	c.route(r)
+}
+
+// trim signs a request again without its leading finished commands. A replica
+// repeats only so many bytes of results, and they must be the missing ones.
+func (c *Caller) trim(r *request) {
+	fields := r.RequestFields
+	for c.command(fields.First) == nil {
+		fields.First, fields.Commands = fields.First+1, fields.Commands[1:]
+	}
+	if fields.First != r.First {
+		delete(c.requests, r.First)
+		c.sign(r, fields)
+	}
 }
 
 func (c *Caller) retire(r *request) {

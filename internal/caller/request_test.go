@@ -262,3 +262,17 @@ func TestBusy(t *testing.T) {
 		}
 	}
 }
+
+func TestRetryLeavesOutLeadingFinishedCommands(t *testing.T) {
+	r := readyRig(t)
+	first, second := r.submit(false), r.submit(false)
+	r.expectSends(0)
+	r.agree(reply(wire.Final, "done", first))
+	r.expectEvent(true, "done")
+	r.advance(maxRetry)
+	if again := r.expectSends(0, 1, 2, 3)[0]; again.First != second || len(again.Commands) != 1 {
+		t.Fatalf("sent %d commands from %d, want only command %d", len(again.Commands), again.First, second)
+	}
+	r.agree(reply(wire.Final, "done", second))
+	r.expectEvent(true, "done")
+}

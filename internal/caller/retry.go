@@ -54,6 +54,7 @@ func (c *Caller) retryDue() {
 			r.public = true
 			r.retries++
 			c.restartTimer(r)
+			c.trim(r)
 			c.sendToEveryone(r.Request)
 		} else {
 			r.toPrimary = Never

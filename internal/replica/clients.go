@@ -90,7 +90,6 @@ func (r *Replica) answerAgain(request *wire.Request, mayHaveRun bool) bool {
 	if len(results) == len(request.Commands) {
 		return true
 	}
-	// A lookup that ran out of work is finished by ordering the request again.
 	if layers := r.hybridLayers(); mayHaveRun && layers > 0 && !r.failSafe() {
 		results, err = r.state.Lookup(request, layers)
 		r.fail(err)

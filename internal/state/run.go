@@ -9,8 +9,8 @@ import (
 // Ran is what a block did with one request.
 type Ran struct {
 	Request *wire.Request
-	// Results answers the request's commands: all of them, unless Deferred.
-	// Their values must not be changed.
+	// Results answers the request's commands, but for those that were deferred, or
+	// ran before with a large result, which Lookup gives. The values must not be changed.
 	Results []wire.Result
 	// Deferred says that the block ran out of work. The commands without a
 	// result left no trace, and must be ordered again.
@@ -67,8 +67,11 @@ func (s *State) runRequest(r *wire.Request) Ran {
 		}
 		result := wire.Result{Sequence: r.First + uint64(i), Outcome: wire.Expired}
 		if at, found := session.find(result.Sequence); found {
+			s.work += operationWork
+			if session.entries[at].index != 0 {
+				continue // repeating large results would starve the commands after them for ever
+			}
 			result = s.recall(session.entries[at], len(s.layers))
-			s.work += operationWork + len(result.Value)
 		} else if result.Sequence >= session.floor {
 			result.Outcome, result.Value = s.execute(caller, command.Body)
 			session.entries = slices.Insert(session.entries, at, s.keep(result.Sequence, result.Outcome, result.Value))

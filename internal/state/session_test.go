@@ -96,8 +96,21 @@ func TestLargeResultsAreForgottenInOrder(t *testing.T) {
 	h.finalize()
 	want := fmt.Sprintf("forgotten ok:short2 ok:%[1]s3 ok:%[1]s4", long)
 	expect(t, "lookup", show(must(h.Lookup(r, 0))), want)
-	expect(t, "replay", show(h.run(r)[0].Results), want)
+	expect(t, "replay", show(h.run(r)[0].Results), "ok:short2")
 	expect(t, "results kept", len(h.stored(resultSpace)), 2)
+}
+
+func TestRequestWithMoreResultsThanABlockHoldsIsFinished(t *testing.T) {
+	h := start(t, func(*Tx, []byte) ([]byte, error) { return make([]byte, 1<<20), nil })
+	r := h.request(make([]string, 80)...)
+	fresh := 0
+	for deferred := true; deferred; {
+		ran := h.run(r)[0]
+		h.finalize()
+		expect(t, "the block made headway", ran.Fresh > 0, true)
+		fresh, deferred = fresh+ran.Fresh, ran.Deferred
+	}
+	expect(t, "commands run", fresh, 80)
 }
 
 func TestHeavyBlockDefersTheRest(t *testing.T) {
