@@ -1,0 +1,156 @@
+// Package duobfttest runs a cluster inside a test, for authors of applications.
+//
+// The replicas are real ones, with TLS, signatures and stores on disk. They
+// listen on loopback and keep their files in the test's temporary directory.
+package duobfttest
+
+import (
+	"log/slog"
+	"path/filepath"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/duobft/duobft"
+	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/clusterdir"
+)
+
+// Option changes the cluster that [Start] makes.
+type Option func(*settings)
+
+type settings struct {
+	clusterdir.Plan
+	replicas int
+}
+
+// WithReplicas sets the number of replicas, which is otherwise four. The cluster
+// tolerates as many faults as that number allows.
+func WithReplicas(n int) Option { return func(s *settings) { s.replicas = n } }
+
+// WithClients names the clients that may submit commands. Without it there is
+// one, named "client".
+func WithClients(names ...string) Option {
+	return func(s *settings) { s.Clients = slices.Clone(names) }
+}
+
+// WithMinBFT runs Flexible MinBFT, which has the hybrid level only.
+func WithMinBFT() Option { return func(s *settings) { s.Protocol = cluster.MinBFT } }
+
+// WithViewTimeout sets how long a command may wait before the primary is replaced.
+func WithViewTimeout(d time.Duration) Option { return func(s *settings) { s.ViewTimeout = d } }
+
+// Cluster is a set of replicas that lasts until the test ends. Its methods end
+// the test if they fail, so call them from the test's own goroutine.
+type Cluster struct {
+	t       testing.TB
+	app     duobft.App
+	dir     string
+	clients []string
+	ports   []*port
+	nodes   []*duobft.Node // nil while stopped
+}
+
+// Start runs app on a new cluster, in which replica 0 is the first primary. The
+// replicas call app concurrently, each on its own state.
+func Start(t testing.TB, app duobft.App, options ...Option) *Cluster {
+	t.Helper()
+	s := settings{replicas: 4}
+	s.Faults = clusterdir.MostFaults
+	for _, option := range options {
+		option(&s)
+	}
+	if len(s.Clients) == 0 {
+		s.Clients = []string{"client"}
+	}
+	c := &Cluster{t: t, app: app, dir: t.TempDir(), clients: s.Clients}
+	t.Cleanup(c.close)
+	for range s.replicas {
+		p, err := openPort()
+		c.must("listening on loopback", err)
+		c.ports, c.nodes = append(c.ports, p), append(c.nodes, nil)
+		s.Addresses = append(s.Addresses, p.Addr().String())
+	}
+	_, err := clusterdir.Init(c.dir, s.Plan)
+	c.must("making the cluster", err)
+	for i := range c.nodes {
+		c.start(i)
+	}
+	return c
+}
+
+// Client opens a new client under the given name, which is what the application
+// sees as the caller. The empty name means the first. It is closed when the test ends.
+func (c *Cluster) Client(name string, options ...client.Option) *client.Client {
+	c.t.Helper()
+	opened, err := client.Open(c.ClientDir(name), options...)
+	c.must("opening a client", err)
+	c.t.Cleanup(func() { _ = opened.Close() })
+	return opened
+}
+
+// ClientDir is the named client's directory, for code that opens its own client.
+func (c *Cluster) ClientDir(name string) string {
+	c.t.Helper()
+	if name == "" || name == c.clients[0] {
+		return clusterdir.ClientDir(c.dir)
+	}
+	if !slices.Contains(c.clients, name) {
+		c.t.Fatalf("duobfttest: there is no client %q, only %q; add it with WithClients", name, c.clients)
+	}
+	return filepath.Join(c.dir, "client-"+name)
+}
+
+// Stop shuts replica i down, if it is running. It keeps its store.
+func (c *Cluster) Stop(i int) {
+	c.t.Helper()
+	if i < 0 || i >= len(c.nodes) {
+		c.t.Fatalf("duobfttest: there is no replica %d, only 0 to %d", i, len(c.nodes)-1)
+	}
+	if node := c.nodes[i]; node != nil {
+		c.nodes[i] = nil
+		c.must("stopping a replica", node.Stop())
+	}
+}
+
+// Restart stops replica i, if it is running, and starts it from its store.
+func (c *Cluster) Restart(i int) {
+	c.t.Helper()
+	c.Stop(i)
+	c.start(i)
+}
+
+func (c *Cluster) start(i int) {
+	c.t.Helper()
+	log := slog.New(slog.NewTextHandler(c.t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
+	node, err := duobft.Start(clusterdir.ReplicaDir(c.dir, i), c.app,
+		duobft.WithListener(c.ports[i].lease()), duobft.WithLogger(log))
+	c.must("starting a replica", err)
+	c.nodes[i] = node
+}
+
+func (c *Cluster) close() {
+	var stopping sync.WaitGroup
+	for i, node := range c.nodes {
+		if node != nil {
+			stopping.Go(func() {
+				if err := node.Stop(); err != nil {
+					c.t.Errorf("duobfttest: replica %d failed: %v", i, err)
+				}
+			})
+		}
+	}
+	stopping.Wait()
+	for _, p := range c.ports {
+		p.close()
+	}
+}
+
+func (c *Cluster) must(doing string, err error) {
+	c.t.Helper()
+	if err != nil {
+		c.t.Fatalf("duobfttest: %s: %v", doing, err)
+	}
+}

@@ -1,0 +1,75 @@
+package duobft
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+
+	"github.com/duobft/duobft/internal/clusterdir"
+	"github.com/duobft/duobft/internal/node"
+	"github.com/duobft/duobft/internal/state"
+)
+
+// Option changes how [Start] runs a replica.
+type Option func(*settings)
+
+type settings struct{ node.Options }
+
+// WithLogger sends the replica's log to log instead of [slog.Default].
+func WithLogger(log *slog.Logger) Option { return func(s *settings) { s.Log = log } }
+
+// WithListener serves replicas and clients on listener instead of the address
+// in the replica's directory. The node closes it when it stops or fails to start.
+func WithListener(listener net.Listener) Option { return func(s *settings) { s.Listener = listener } }
+
+// WithDialer makes connections to other replicas with dial. TLS runs on top of them.
+func WithDialer(dial func(ctx context.Context, address string) (net.Conn, error)) Option {
+	return func(s *settings) { s.Dial = dial }
+}
+
+// Node is a running replica.
+type Node struct{ node *node.Node }
+
+// Start runs app as the replica whose directory, as written by "duobft init", is
+// dir. It returns once the replica has recovered its store and is listening,
+// without waiting for the others. Every replica must run the same app.
+func Start(dir string, app App, options ...Option) (*Node, error) {
+	var s settings
+	for _, option := range options {
+		option(&s)
+	}
+	n, err := start(dir, app, s.Options)
+	if err != nil {
+		if s.Listener != nil {
+			_ = s.Listener.Close() // it may be closed already
+		}
+		return nil, err
+	}
+	return &Node{n}, nil
+}
+
+func start(dir string, app App, o node.Options) (_ *node.Node, err error) {
+	if app == nil {
+		return nil, errors.New("a replica needs an application, and Start was given nil")
+	}
+	if o.Replica, err = clusterdir.LoadReplica(dir); err != nil {
+		return nil, err
+	}
+	if o.Log == nil {
+		o.Log = slog.Default()
+	}
+	o.App = func(tx *state.Tx, command []byte) ([]byte, error) { return app((*Tx)(tx), command) }
+	return node.Start(o)
+}
+
+// Stop shuts the replica down, and returns when its port and store are free. It
+// may be called more than once.
+func (n *Node) Stop() error { return n.node.Stop() }
+
+// Done is closed when the replica has stopped, by [Node.Stop] or by a failure
+// such as a full disk.
+func (n *Node) Done() <-chan struct{} { return n.node.Done() }
+
+// Err returns the failure that stopped the replica, or nil.
+func (n *Node) Err() error { return n.node.Err() }
