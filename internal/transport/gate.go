@@ -1,0 +1,159 @@
+package transport
+
+import (
+	"container/list"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/duobft/duobft/internal/crypt"
+)
+
+// gate accepts connections, learns their keys, and passes each to the service
+// that its key may use.
+type gate struct {
+	server         *Server
+	tls            *tls.Config
+	peers, clients handoff
+
+	mu          sync.Mutex
+	handshakes  list.List // of net.Conn, oldest first
+	peerConns   []*conn
+	keyConns    map[crypt.PublicKey]int
+	clientConns int
+}
+
+func newGate(s *Server, own tls.Certificate) *gate {
+	return &gate{
+		server: s, peerConns: make([]*conn, s.options.Config.N()), keyConns: map[crypt.PublicKey]int{},
+		peers: handoff{s, make(chan *conn)}, clients: handoff{s, make(chan *conn)},
+		tls: pinnedTLS(own, func(key crypt.PublicKey) error {
+			if _, isPeer := s.peerIDs[key]; !isPeer && s.queuedBytes[key] == nil {
+				return fmt.Errorf("key %s is not in the cluster file", key)
+			}
+			return nil
+		}),
+	}
+}
+
+func (g *gate) run() {
+	s := g.server
+	for s.ctx.Err() == nil {
+		raw, err := s.options.Listener.Accept()
+		switch {
+		case errors.Is(err, net.ErrClosed):
+			s.stop(fmt.Errorf("the listener at %s was closed", s.options.Listener.Addr()))
+		case err != nil: // out of file descriptors, most likely
+			s.complain("cannot accept a connection", "error", err)
+			time.Sleep(minBackOff)
+		default:
+			place := g.beginHandshake(raw)
+			s.running.Go(func() {
+				if err := g.admit(raw, place); err != nil {
+					_ = raw.Close()
+					// A probe of the port says nothing, and is no news.
+					if !errors.Is(err, io.EOF) {
+						s.complain("refused a connection", "from", raw.RemoteAddr(), "error", err)
+					}
+				}
+			})
+		}
+	}
+}
+
+// beginHandshake makes room by closing the oldest, so that connections which
+// say nothing cannot keep the others out.
+func (g *gate) beginHandshake(raw net.Conn) *list.Element {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.handshakes.Len() >= g.server.limits.handshakes {
+		_ = g.handshakes.Remove(g.handshakes.Front()).(net.Conn).Close()
+	}
+	return g.handshakes.PushBack(raw)
+}
+
+func (g *gate) admit(raw net.Conn, place *list.Element) error {
+	s := g.server
+	ctx, cancel := context.WithTimeout(s.ctx, s.limits.handshakeTimeout)
+	defer cancel()
+	secured := tls.Server(&socket{Conn: raw}, g.tls)
+	err := secured.HandshakeContext(ctx)
+	g.mu.Lock()
+	g.handshakes.Remove(place)
+	g.mu.Unlock()
+	if err != nil {
+		return err
+	}
+
+	c := newConn(s.ctx, secured, s.limits.heartbeat)
+	if id, isPeer := s.peerIDs[c.key]; isPeer {
+		g.replacePeer(id, c)
+		g.peers.give(c)
+		return nil
+	}
+	if err := g.countClient(c); err != nil {
+		c.end(err)
+		return err
+	}
+	g.clients.give(c)
+	return nil
+}
+
+// replacePeer lets the newest connection win: its replica may have restarted.
+func (g *gate) replacePeer(id int, c *conn) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if old := g.peerConns[id]; old != nil {
+		old.end(errReplaced)
+	}
+	g.peerConns[id] = c
+}
+
+func (g *gate) countClient(c *conn) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	limits, held := g.server.limits, g.keyConns[c.key]
+	if held >= limits.keyConnections || held >= limits.reservedConnections && g.clientConns >= limits.clientConnections {
+		return fmt.Errorf("client key %s has %d connections, and all keys %d; the limits are %d and %d",
+			c.key, held, g.clientConns, limits.keyConnections, limits.clientConnections)
+	}
+	g.keyConns[c.key]++
+	g.clientConns++
+	context.AfterFunc(c.ctx, func() {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		g.keyConns[c.key]--
+		g.clientConns--
+	})
+	return nil
+}
+
+// handoff is the listener that a gRPC server sees. It closes with the Server.
+type handoff struct {
+	server *Server
+	conns  chan *conn
+}
+
+func (h handoff) give(c *conn) {
+	select {
+	case h.conns <- c:
+	case <-c.ctx.Done():
+	}
+}
+
+func (h handoff) Accept() (net.Conn, error) {
+	select {
+	case c := <-h.conns:
+		return c, nil
+	case <-h.server.ctx.Done():
+		return nil, net.ErrClosed
+	}
+}
+
+func (h handoff) Close() error   { return nil }
+func (h handoff) Addr() net.Addr { return h.server.options.Listener.Addr() }

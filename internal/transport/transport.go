@@ -1,0 +1,83 @@
+// Package transport carries messages between replicas, and between replicas and
+// clients, on gRPC streams under mutual TLS 1.3 pinned to the cluster's keys.
+//
+// Sending never blocks. A message is dropped if its connection is down or its
+// queue is full; the protocol sends again whatever matters. A receiver that is
+// slow to take messages slows its sender's stream alone.
+package transport
+
+import (
+	"context"
+	"errors"
+	"net"
+	"time"
+
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// DialFunc opens a connection to an address from the cluster file.
+type DialFunc func(ctx context.Context, address string) (net.Conn, error)
+
+// ErrWrongCluster means that the other side has a key that is not the pinned
+// one, or does not know ours.
+var ErrWrongCluster = errors.New("the two sides are not of one cluster")
+
+// The metadata of a call.
+const (
+	versionKey = "duobft-version"
+	clusterKey = "duobft-cluster"
+	nonceKey   = "duobft-nonce"
+)
+
+// Limits on frames. A message larger than frameBytes travels alone.
+const (
+	frameBytes    = 1 << 20
+	frameMessages = 1024
+	frameSlack    = 8 * frameMessages // tags and lengths
+	maxFrame      = wire.MaxMessage + frameSlack
+	// maxRequestFrame applies to what clients send.
+	maxRequestFrame = wire.MaxRequest + frameSlack
+	maxHeaderBytes  = 4 << 10
+)
+
+// Limits on what waits to be sent.
+const (
+	queueMessages  = 8192
+	linkQueueBytes = 32 << 20 // to one replica
+	// A client process has routeQueueBytes, within the keyQueueBytes of its key.
+	routeQueueBytes = 32 << 20
+	keyQueueBytes   = 64 << 20
+)
+
+// Flow-control windows are fixed, since measuring the link costs a ping for
+// each message. gRPC widens one to fit a frame that is being read.
+const (
+	peerWindow   = 16 << 20
+	clientWindow = 1 << 20
+	writeBuffer  = 64 << 10 // pooled, and held only during a write
+)
+
+const (
+	minBackOff = 20 * time.Millisecond
+	maxBackOff = 500 * time.Millisecond
+	// silentBeats is how many heartbeat periods a connection may be silent for.
+	silentBeats = 4
+)
+
+// limits are those that tests shrink.
+type limits struct {
+	heartbeat        time.Duration
+	handshakeTimeout time.Duration
+	// handshakes bounds the connections whose key is not yet known.
+	handshakes int
+	// Client connections are bounded for each key and in all. A key's first few
+	// are reserved: they get in however many the other keys have.
+	keyConnections, clientConnections, reservedConnections int
+}
+
+var defaultLimits = limits{
+	heartbeat:        2 * time.Second,
+	handshakeTimeout: 10 * time.Second,
+	handshakes:       1024,
+	keyConnections:   1024, clientConnections: 4096, reservedConnections: 4,
+}
