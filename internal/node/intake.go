@@ -1,0 +1,91 @@
+package node
+
+import (
+	"context"
+
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// Limits on the bytes that wait for the loop.
+const (
+	peerLineBytes  = wire.MaxMessage
+	keyLineBytes   = 4 << 20
+	allClientBytes = 32 << 20
+)
+
+// Limits on one turn of the loop. A peer's message may cost a signature check.
+const (
+	peerTurn   = 128
+	clientTurn = 1024
+	turnBytes  = 4 << 20
+)
+
+type peerInput struct {
+	from     int
+	envelope wire.Envelope
+}
+
+// intake is the transport's handler. It lines up what arrives, for the loop.
+type intake struct {
+	cluster  crypt.Digest
+	verifier crypt.Verifier
+	wake     chan struct{}
+	peers    *inbox[int, peerInput]
+	clients  *inbox[crypt.PublicKey, func(core)]
+}
+
+func newIntake(config *cluster.Config, verifier crypt.Verifier) *intake {
+	ids, keys := make([]int, config.N()), make([]crypt.PublicKey, len(config.Clients))
+	for id := range ids {
+		ids[id] = id
+	}
+	for i, client := range config.Clients {
+		keys[i] = client.Key
+	}
+	wake := make(chan struct{}, 1)
+	return &intake{
+		cluster: config.ID, verifier: verifier, wake: wake,
+		peers:   newInbox[int, peerInput](ids, peerLineBytes, len(ids)*peerLineBytes, wake),
+		clients: newInbox[crypt.PublicKey, func(core)](keys, keyLineBytes, allClientBytes, wake),
+	}
+}
+
+// deliver gives the replica one turn's worth of input.
+func (in *intake) deliver(r core) {
+	in.peers.serve(peerTurn, turnBytes, func(p peerInput) { r.Receive(p.from, p.envelope) })
+	in.clients.serve(clientTurn, turnBytes, func(call func(core)) { call(r) })
+}
+
+func (in *intake) FromPeer(ctx context.Context, from int, e wire.Envelope, size int) error {
+	if p, ok := e.Message.(*wire.Proposal); ok && p.Payload != nil {
+		p.Payload.Authentic(in.cluster, in.verifier) // the verdict is kept for the loop
+	}
+	return in.peers.put(ctx, from, peerInput{from, e}, size)
+}
+
+func (in *intake) Attach(ctx context.Context, route wire.Route) error {
+	return in.clients.put(ctx, route.Client, func(r core) { r.Attach(route) }, 0)
+}
+
+func (in *intake) Detach(route wire.Route) {
+	in.clients.putNow(route.Client, func(r core) { r.Detach(route) })
+}
+
+func (in *intake) FromClient(ctx context.Context, route wire.Route, m wire.ToReplica, size int) error {
+	return in.clients.put(ctx, route.Client, func(r core) { r.Submit(route, m) }, size)
+}
+
+func (in *intake) Info(ctx context.Context, client crypt.PublicKey) (wire.Info, error) {
+	answer := make(chan wire.Info, 1)
+	if err := in.clients.put(ctx, client, func(r core) { answer <- r.Info() }, 0); err != nil {
+		return wire.Info{}, err
+	}
+	select {
+	case info := <-answer:
+		return info, nil
+	case <-ctx.Done():
+		return wire.Info{}, ctx.Err()
+	}
+}
