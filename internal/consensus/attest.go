@@ -93,7 +93,7 @@ func (c *Chain) resumeVotes() error {
 	}
 	for _, b := range trail {
 		c.keep(b)
-		if b.Ref == c.state.LastVote || !b.signed() {
+		if b.Ref == c.state.LastVote || !b.signed() && c.primaryOf(b.View) == c.id {
 			c.unattested = append(c.unattested, b)
 		}
 		if b.signed() && b.justify != nil && c.inPlay(b.Ref) && c.notePosition(b) {

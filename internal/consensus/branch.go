@@ -89,7 +89,11 @@ func (c *Chain) followBranch(head wire.Ref) bool {
 	clear(c.branch.blocks)
 	for height, digest := head.Height, head.Digest; height > c.FinalHeight(); height-- {
 		b := c.find(height, digest)
-		if b == nil || !b.hasPayload() {
+		switch {
+		case b != nil && b.hasPayload():
+		case head == c.branch.hybrid && head != c.state.Lock.Ref && head != c.state.LastVote:
+			c.wantProposal(height, digest, anyone, c.inTransit()) // leaked keys can forge that certificate
+		default:
 			c.want(wire.Fetch{Height: height, Digest: digest}, anyone, c.inTransit())
 		}
 		if b == nil || len(blocks) == maxUnfinal || len(blocks) > 0 && !blocks[len(blocks)-1].follows(b.Ref) {

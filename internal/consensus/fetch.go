@@ -20,7 +20,11 @@ const (
 type want struct {
 	wire.Fetch
 	// hint is a replica that ought to have it, or anyone.
-	hint  int
+	hint int
+	// doubtful says that only a faulty replica may have named the block. It is then
+	// taken on the same terms as a proposal, and not for its digest alone.
+	doubtful bool
+
 	round uint64
 	tries int
 	asked int
@@ -52,18 +56,32 @@ func (c *Chain) lateness(height uint64) time.Duration {
 	return c.inTransit()
 }
 
+// want asks for something that a certificate or a valid report vouches for.
 func (c *Chain) want(what wire.Fetch, hint int, after time.Duration) {
+	c.stateWant(what, hint, after).doubtful = false
+}
+
+// wantProposal asks for a block that its primary may or may not have signed.
+func (c *Chain) wantProposal(height uint64, digest crypt.Digest, hint int, after time.Duration) {
+	c.stateWant(wire.Fetch{Height: height, Digest: digest}, hint, after)
+}
+
+func (c *Chain) stateWant(what wire.Fetch, hint int, after time.Duration) *want {
 	f := &c.fetcher
 	w := f.wants[what.Digest]
 	if w != nil && w.round == f.round {
-		return
+		if w.doubtful {
+			w.Fetch = what
+		}
+		return w
 	}
 	if w == nil || w.Ancestors > 0 && what.Ancestors == 0 {
 		w = &want{due: c.now + after}
 		f.wants[what.Digest] = w
 	}
-	w.Fetch, w.hint, w.round = what, hint, f.round
+	w.Fetch, w.hint, w.round, w.doubtful = what, hint, f.round, true
 	f.current = append(f.current, w)
+	return w
 }
 
 func (c *Chain) fetched(from int, event Event, ref wire.Ref) {
@@ -105,7 +123,7 @@ func (c *Chain) wantRival() {
 		f.rival = wire.Ref{}
 		return
 	}
-	c.want(wire.Fetch{Height: f.rival.Height, Digest: f.rival.Digest}, f.rivalVoter, 0)
+	c.wantProposal(f.rival.Height, f.rival.Digest, f.rivalVoter, 0)
 }
 
 // nextToAsk starts with the likeliest replica, and then goes round. A hinted

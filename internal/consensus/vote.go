@@ -11,7 +11,8 @@ func (c *Chain) onProposal(from int, p *wire.Proposal) {
 		return
 	}
 	ref := c.domain.Ref(&p.Header)
-	wanted := c.fetcher.wants[ref.Digest] != nil
+	want := c.fetcher.wants[ref.Digest]
+	wanted := want != nil
 	b := c.inMemory(ref.Height, ref.Digest)
 	known := b != nil
 	if !known {
@@ -23,10 +24,13 @@ func (c *Chain) onProposal(from int, p *wire.Proposal) {
 	c.checkEquivocation(ref, p.Signature)
 	learned := c.takeJustify(b, p)
 	learned = c.takeSignatures(b, p) || learned
+	if learned && b.saved {
+		c.host.SaveBlock(b.Ref, b.proposal()) // a trail may need the attestation
+	}
 	// Unasked, only a signed block within a window of a QC gets in, and only one
 	// at a position. That bounds what a faulty primary can make a replica hold.
 	first := b.signed() && b.justify != nil && c.inPlay(ref) && c.notePosition(b)
-	if !known && !wanted && !first {
+	if !known && !first && (!wanted || want.doubtful) {
 		return
 	}
 	if !b.hasPayload() && p.Payload != nil && p.Payload.Matches(&b.header) && p.Payload.Authentic(c.config.ID, c.verifier) {
@@ -159,7 +163,7 @@ func (c *Chain) wantProposalsAbove(tip wire.Ref) {
 	for height, digest := c.tree.top.Height, c.tree.top.Digest; height > tip.Height; height-- {
 		b := c.inMemory(height, digest)
 		if b == nil || !b.hasPayload() || c.tree.proposed[position{tip.View, height}] == nil {
-			c.want(wire.Fetch{Height: height, Digest: digest}, c.Primary(), 0)
+			c.wantProposal(height, digest, c.Primary(), 0)
 		}
 		if b == nil {
 			return

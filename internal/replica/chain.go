@@ -19,10 +19,8 @@ type chain struct {
 	// view and startedView are as last noted, and announced as last sent in a status.
 	view, startedView uint64
 	announced         wire.Progress
-	// forwarded has a place for one request from each backup, whatever the load,
-	// so a correct primary never refuses a request that it is being timed on.
-	forwarded []*wire.Request
-	watch     watch
+	forwards          forwards
+	watch             watch
 }
 
 func (r *Replica) loadChains() error {
@@ -52,7 +50,7 @@ func (r *Replica) saveChains() {
 // noteView drops what belonged to a view that has ended, and reports whether another has started.
 func (r *Replica) noteView(c *chain) bool {
 	if c.view != c.View() {
-		c.view, c.forwarded, c.watch = c.View(), nil, watch{}
+		c.view, c.forwards, c.watch = c.View(), forwards{}, watch{}
 		for id, index := range r.proposed {
 			if index == c.index {
 				delete(r.proposed, id)

@@ -6,8 +6,13 @@ import (
 	"github.com/duobft/duobft/internal/wire"
 )
 
-// replyBytes is where a reply is split. With one more result it still fits a message.
-const replyBytes = 1 << 20
+const (
+	// replyBytes is where a reply is split. With one more result it still fits a message.
+	replyBytes = 1 << 20
+	// A small request can ask again for large results. Each heartbeat pays off this
+	// many bytes of them for one client, and for all.
+	repeatBytes, allRepeatBytes = 2 << 20, 16 << 20
+)
 
 // clients are the attached routes. The host bounds how many there are.
 type clients struct {
@@ -15,6 +20,8 @@ type clients struct {
 	list    []*attached
 	// noticedSlot is where final state stood when session counts were last compared.
 	noticedSlot uint64
+	// repeated is the bytes of repeated results that are not yet paid off.
+	repeated int
 }
 
 type attached struct {
@@ -65,37 +72,47 @@ func (r *Replica) Submit(route wire.Route, message wire.ToReplica) {
 }
 
 func (r *Replica) onRequest(request *wire.Request) {
-	_, proposed := r.proposed[request.ID()]
-	primary := r.chains[r.pool.chainOf(request)].Primary() == r.opts.ID
-	if r.answerAgain(request, proposed || !primary) || proposed {
+	if r.repeat(request, wire.Final, 0) == len(request.Commands) {
 		return
 	}
+	_, proposed := r.proposed[request.ID()]
+	isRetry := proposed || r.chains[r.pool.chainOf(request)].Primary() != r.opts.ID
+	if layers := r.hybridLayers(); isRetry && layers > 0 && !r.failSafe() {
+		r.repeat(request, wire.Hybrid, layers)
+	}
 	account := r.pool.byKey[request.Client]
-	if account != nil && (!account.forger || r.signedByClient(request)) {
+	if !proposed && account != nil && (!account.forger || r.signedByClient(request)) {
 		r.pool.add(request, account.forger, r.refuse)
 	}
 }
 
-// answerAgain repeats what is known of a request, and reports whether that was
-// the final answer to all of it.
-func (r *Replica) answerAgain(request *wire.Request, mayHaveRun bool) bool {
-	if r.checkpoints.diverged {
-		return false
+// repeat answers those of a request's commands that have run, in final state or
+// the lowest layers, and returns how many they were.
+func (r *Replica) repeat(request *wire.Request, level wire.Level, layers int) int {
+	account := r.pool.byKey[request.Client]
+	if r.checkpoints.diverged || account != nil && (account.repeated >= repeatBytes || r.clients.repeated >= allRepeatBytes) {
+		return 0
 	}
-	results, err := r.state.Lookup(request, 0)
+	results, err := r.state.Lookup(request, layers)
 	if r.fail(err) {
-		return true
+		return 0
 	}
-	r.reply(request, wire.Reply{Level: wire.Final, Results: results})
-	if len(results) == len(request.Commands) {
-		return true
+	for i := 0; account != nil && i < len(results); i++ {
+		account.repeated += len(results[i].Value)
+		r.clients.repeated += len(results[i].Value)
 	}
-	if layers := r.hybridLayers(); mayHaveRun && layers > 0 && !r.failSafe() {
-		results, err = r.state.Lookup(request, layers)
-		r.fail(err)
-		r.reply(request, wire.Reply{Level: wire.Hybrid, Results: r.earlyOf(request, results)})
+	if level != wire.Final {
+		results = r.earlyOf(request, results)
 	}
-	return false
+	r.reply(request, wire.Reply{Level: level, Results: results})
+	return len(results)
+}
+
+func (r *Replica) payOffRepeats() {
+	r.clients.repeated = max(0, r.clients.repeated-allRepeatBytes)
+	for _, account := range r.pool.accounts {
+		account.repeated = max(0, account.repeated-repeatBytes)
+	}
 }
 
 func (r *Replica) refuse(request *wire.Request) {

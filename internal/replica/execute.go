@@ -14,8 +14,8 @@ const (
 	// Unfinal blocks run only while the layers are within these limits.
 	maxLayers     = 512
 	maxLayerBytes = 64 << 20
-	// executeBudget is how much log one Execute may run, in the units of state.Weight.
-	executeBudget = 2 << 20
+	// executeBudget is how much one Execute may do, in the units of state.MaxBlockWork.
+	executeBudget = 4 << 20
 )
 
 // layer is a block that has run and is not yet final.
@@ -38,8 +38,8 @@ func (r *Replica) Execute() bool {
 	for budget := executeBudget; budget > 0 && r.err == nil && !r.checkpoints.diverged; worked = true {
 		if r.finalize() {
 			budget -= state.BlockWeight
-		} else if size, ran := r.runNext(); ran {
-			budget -= state.BlockWeight + size
+		} else if r.runNext() {
+			budget -= state.BlockWeight + r.state.Work()
 		} else {
 			break
 		}
@@ -83,33 +83,30 @@ func (r *Replica) dropLayers(keep int) {
 
 // runNext runs the block at the next slot. On a single chain it need not be
 // committed, as the client can count the votes.
-func (r *Replica) runNext() (size int, ran bool) {
+func (r *Replica) runNext() bool {
 	slot := r.state.Slot() + uint64(len(r.layers)) + 1
 	c, height := r.blockOf(slot)
 	entry, known := c.At(height)
 	if !known || len(r.chains) > 1 && !entry.Hybrid && !entry.Final ||
 		len(r.layers) >= maxLayers || r.state.LayerBytes() >= maxLayerBytes {
-		return 0, false
+		return false
 	}
 	// The block extends the layers only if they are all still on its branch.
 	if n := len(r.layers) - len(r.chains); n >= 0 {
 		if parent, known := r.entryAt(r.layers[n].slot); !known || parent.Ref != r.layers[n].block {
-			return 0, false
+			return false
 		}
 	}
 	payload, held := c.Payload(height)
 	if !held {
-		return 0, false
+		return false
 	}
 	results, err := r.state.Run(entry.Ref, payload)
 	if r.fail(err) {
-		return 0, false
+		return false
 	}
 	r.layers = append(r.layers, &layer{slot: slot, block: entry.Ref, ran: results})
-	if payload != nil {
-		size = len(payload.Bytes())
-	}
-	return size, true
+	return true
 }
 
 func (r *Replica) finalize() bool {
@@ -130,7 +127,7 @@ func (r *Replica) finalize() bool {
 	r.observeLayer(FinalCommit, l)
 	for i := range l.ran {
 		r.reply(l.ran[i].Request, wire.Reply{Level: wire.Final, Results: l.ran[i].Results})
-		r.retire(c, &l.ran[i])
+		r.retire(&l.ran[i])
 	}
 	if interval := r.config.CheckpointBytes; r.state.Weight()/interval != weight/interval {
 		r.takeCheckpoint()
@@ -138,25 +135,17 @@ func (r *Replica) finalize() bool {
 	return true
 }
 
-// retire stops waiting for a request that is in a final block of chain c.
-func (r *Replica) retire(c *chain, ran *state.Ran) {
-	id, assigned := ran.Request.ID(), r.chains[r.pool.chainOf(ran.Request)]
+// retire stops waiting for a request that is in a final block.
+func (r *Replica) retire(ran *state.Ran) {
+	id, c := ran.Request.ID(), r.chains[r.pool.chainOf(ran.Request)]
 	delete(r.proposed, id)
-	watched := assigned.watch.request != nil && assigned.watch.request.ID() == id
-	if !ran.Deferred {
+	c.forwards.retire(ran)
+	c.watch.retire(ran, r.config.N())
+	switch {
+	case !ran.Deferred:
 		r.pool.drop(id)
-		if watched {
-			assigned.watch.request = nil
-		}
-		return
-	}
-	// Its block ran out of work. Only headway stops the timer, or a primary could
-	// censor a request by always putting it last.
-	r.observe(Event{Kind: Deferred, Chain: c.index})
-	if watched && ran.Fresh > 0 {
-		assigned.watch.restartRequest()
-	}
-	if assigned.Primary() == r.opts.ID {
+	case c.Primary() == r.opts.ID:
+		r.observe(Event{Kind: Deferred, Chain: c.index})
 		r.pool.add(ran.Request.Detached(), true, r.refuse)
 	}
 }

@@ -28,6 +28,8 @@ type account struct {
 	// forger says that the client has sent a bad signature. Its requests are then
 	// checked on arrival, so that they cannot spoil a batch.
 	forger bool
+	// repeated is the client's share of clients.repeated.
+	repeated int
 }
 
 // lane is one chain's share of the pool.

@@ -37,7 +37,7 @@ func (r *Replica) propose() {
 // blockDue reports whether waiting commands should leave now.
 func (r *Replica) blockDue(c *chain) bool {
 	lane := &r.pool.lanes[c.index]
-	if c.Primary() != r.opts.ID || lane.commands == 0 && c.forwarded == nil || !c.CanPropose() {
+	if c.Primary() != r.opts.ID || lane.commands == 0 && !c.forwards.waiting(r.proposed) || !c.CanPropose() {
 		return false
 	}
 	if lane.commands >= r.opts.BlockCommands || lane.bytes >= r.opts.BlockBytes {
@@ -80,15 +80,8 @@ func (r *Replica) fillBlock(c *chain) []*wire.Request {
 		clear(r.proposed)
 	}
 	var d draft
-	for i := range c.forwarded {
-		// Each block starts with another backup, so that none can crowd out the rest.
-		slot := &c.forwarded[(c.Height()+uint64(i))%uint64(len(c.forwarded))]
-		if *slot != nil && r.admit(&d, c, *slot, true) {
-			*slot = nil
-		}
-	}
-	if !slices.ContainsFunc(c.forwarded, func(request *wire.Request) bool { return request != nil }) {
-		c.forwarded = nil
+	for request := range c.forwards.inTurn() {
+		r.admit(&d, c, request, true)
 	}
 	for w := r.pool.next(c.index); w != nil && r.admit(&d, c, w.Request, w.checked); w = r.pool.next(c.index) {
 		r.pool.endTurn(c.index)
@@ -125,22 +118,6 @@ func (r *Replica) signedByClient(request *wire.Request) bool {
 		r.observe(Event{Kind: BadRequest})
 	}
 	return signed
-}
-
-func (r *Replica) onForward(from int, request *wire.Request) {
-	c := r.chains[r.pool.chainOf(request)]
-	_, proposed := r.proposed[request.ID()]
-	if c.Primary() != r.opts.ID || proposed || r.pool.byKey[request.Client] == nil || r.settled(request) {
-		return
-	}
-	if c.forwarded != nil && c.forwarded[from] != nil && c.forwarded[from].ID() == request.ID() || !r.signedByClient(request) {
-		return
-	}
-	if c.forwarded == nil {
-		c.forwarded = make([]*wire.Request, len(r.peers))
-	}
-	c.forwarded[from] = request
-	r.pool.drop(request.ID())
 }
 
 // settled reports whether ordering a request again could change nothing.

@@ -188,6 +188,7 @@ func (r *Replica) heartbeat() {
 	r.nextHeartbeat = r.now + r.heartbeatInterval()
 	r.heartbeats++
 	r.renewAllowances()
+	r.payOffRepeats()
 	r.runTimers()
 	for _, c := range r.chains {
 		c.Heartbeat()

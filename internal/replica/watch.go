@@ -3,6 +3,7 @@ package replica
 import (
 	"time"
 
+	"github.com/duobft/duobft/internal/state"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -22,6 +23,8 @@ type watch struct {
 	// forwardedAt is the chain's final height when the request was forwarded, and
 	// overdueAt that plus one when it became overdue.
 	forwardedAt, overdueAt uint64
+	// starved counts the blocks that have had the request and run none of it.
+	starved int
 	// own times the chain's unfinal blocks, and others the slots that other chains wait for.
 	own, others heightTimer
 }
@@ -62,7 +65,7 @@ func (r *Replica) watchRequests() {
 				continue
 			}
 			w.checked = true
-			c.watch.request, c.watch.forwardedAt = w.Request, c.FinalHeight()
+			c.watch.request, c.watch.forwardedAt, c.watch.starved = w.Request, c.FinalHeight(), 0
 			c.watch.restartRequest()
 			r.forward(c)
 		}
@@ -70,6 +73,22 @@ func (r *Replica) watchRequests() {
 }
 
 func (w *watch) restartRequest() { w.requestWaited, w.overdueAt = 0, 0 }
+
+// retire takes a request from a final block. If the block ran out of work first,
+// a correct primary puts it in front within n tries, and one that censors never does.
+func (w *watch) retire(ran *state.Ran, n int) {
+	switch {
+	case w.request == nil || w.request.ID() != ran.Request.ID():
+	case !ran.Deferred:
+		w.request = nil
+	case ran.Fresh > 0:
+		w.starved = 0
+		w.restartRequest()
+	case w.starved <= n:
+		w.starved++
+		w.restartRequest()
+	}
+}
 
 func (r *Replica) forward(c *chain) {
 	r.send(c.Primary(), c.index, &wire.Forward{Request: c.watch.request})

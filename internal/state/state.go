@@ -134,6 +134,9 @@ func (s *State) Finalize() error {
 	return s.final.fault
 }
 
+// Work is what the block last run did, in the units of MaxBlockWork.
+func (s *State) Work() int { return s.work }
+
 // Layers counts the blocks that have run and are not final.
 func (s *State) Layers() int { return len(s.layers) }
 
