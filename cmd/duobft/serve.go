@@ -15,19 +15,22 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// addLogFlag gives a function that makes the logger, once the flags are parsed.
-func addLogFlag(cmd *cobra.Command) func() *slog.Logger {
-	var level levelFlag
-	cmd.Flags().Var(&level, "log-level", "debug, info, warn or error")
-	return func() *slog.Logger {
-		return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level.Level}))
-	}
+// levelFlag is --log-level. A logger made from it follows its changes.
+type levelFlag struct{ slog.LevelVar }
+
+func addLevelFlag(cmd *cobra.Command, initial slog.Level) *levelFlag {
+	level := &levelFlag{}
+	level.LevelVar.Set(initial)
+	cmd.Flags().Var(level, "log-level", "debug, info, warn or error")
+	return level
 }
 
-type levelFlag struct{ slog.Level }
+func (l *levelFlag) logger() *slog.Logger {
+	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: l}))
+}
 
 func (l *levelFlag) Type() string   { return "level" }
-func (l *levelFlag) String() string { return strings.ToLower(l.Level.String()) }
+func (l *levelFlag) String() string { return strings.ToLower(l.Level().String()) }
 
 func (l *levelFlag) Set(text string) error {
 	if l.UnmarshalText([]byte(text)) != nil {
@@ -45,12 +48,12 @@ func serveCommand() *cobra.Command {
 		Args:    operands(0, 0),
 	}
 	dir := cmd.Flags().String("dir", "", "the replica's directory")
-	logger := addLogFlag(cmd)
+	level := addLevelFlag(cmd, slog.LevelInfo)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if err := requireDir(*dir, "a replica's directory, such as cluster/replica-0"); err != nil {
 			return err
 		}
-		return serve(cmd.Context(), []string{*dir}, logger(), func() {})
+		return serve(cmd.Context(), []string{*dir}, level, func() {})
 	}
 	return cmd
 }
@@ -65,15 +68,14 @@ no cluster, one is made first, as by init and with the same flags.`,
 		Args:    operands(0, 0),
 	}
 	dir := cmd.Flags().String("dir", "", "the cluster's directory")
-	logger, plan := addLogFlag(cmd), addPlanFlags(cmd)
+	level, plan := addLevelFlag(cmd, slog.LevelWarn), addPlanFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if err := requireDir(*dir, "a cluster's directory, or a new one"); err != nil {
 			return err
 		}
-		log := logger()
 		dirs, err := clusterdir.ReplicaDirs(*dir)
 		if given := plan.given(); len(dirs) > 0 && given != nil {
-			log.Warn("the cluster exists and keeps its settings", "ignored", strings.Join(given, " "))
+			level.logger().Warn("the cluster exists and keeps its settings", "ignored", strings.Join(given, " "))
 		}
 		if err == nil && len(dirs) == 0 {
 			if err = plan.create(*dir, cmd.OutOrStdout(), cmd.ErrOrStderr()); err == nil {
@@ -83,7 +85,7 @@ no cluster, one is made first, as by init and with the same flags.`,
 		if err != nil {
 			return err
 		}
-		return serve(cmd.Context(), dirs, log, func() {
+		return serve(cmd.Context(), dirs, level, func() {
 			fmt.Fprintf(cmd.OutOrStdout(), "The cluster is up; Ctrl-C stops it. In another terminal, try:\n  duobft put --dir %s greeting hello\n",
 				shellWord(clusterdir.ClientDir(*dir)))
 		})
@@ -92,7 +94,8 @@ no cluster, one is made first, as by init and with the same flags.`,
 }
 
 // serve runs replicas until a signal comes or one of them fails, and then stops them all.
-func serve(ctx context.Context, dirs []string, log *slog.Logger, ready func()) (err error) {
+func serve(ctx context.Context, dirs []string, level *levelFlag, ready func()) (err error) {
+	log := level.logger()
 	ctx, stop := untilSignal(ctx)
 	defer stop()
 	ctx, halt := context.WithCancel(ctx)
@@ -115,5 +118,8 @@ func serve(ctx context.Context, dirs []string, log *slog.Logger, ready func()) (
 	ready()
 	<-ctx.Done()
 	log.Info("stopping")
+	if len(dirs) > 1 {
+		level.LevelVar.Set(slog.LevelError) // or each would warn of losing the others
+	}
 	return nil
 }

@@ -186,11 +186,12 @@ func TestMistakesAreNamed(t *testing.T) {
 	key := config.Replicas[1].USIG.String()
 	for _, c := range []struct{ file, old, replacement, phrase string }{
 		{ClusterFile, "format = 1", "format = 1\nwindw = 3", `line 4: unknown setting "windw"`},
-		{ClusterFile, "address =", "adress =", `unknown setting "replica.adress"`},
+		{ClusterFile, "address =", "host =", `unknown setting "replica.host"`},
 		{ClusterFile, "format = 1", "format = 2\nnovelty = 1", "has format 2"},
 		{ClusterFile, "format = 1", "", "has no format"},
 		{ClusterFile, "faults = 1", "", "faults is missing"},
 		{ClusterFile, "faults = 1", `faults = "1"`, "wrong type"},
+		{ClusterFile, "faults = 1", "faults =\u00a01", "no-break space"},
 		{ClusterFile, "faults = 1", "faults = 2", "too few"},
 		{ClusterFile, `votes = "all"`, "votes = all", "straight quotes"},
 		{ClusterFile, "id = 1\n", "id = 0\n", "repeated or out of range"},

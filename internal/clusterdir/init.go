@@ -14,7 +14,7 @@ import (
 	"github.com/duobft/duobft/internal/crypt"
 )
 
-// MostFaults, as Plan.Faults, asks for the most that the replicas tolerate.
+// MostFaults is the Plan.Faults that asks for the most that the replicas tolerate.
 const MostFaults = -1
 
 // Plan describes a new cluster. Settings left at zero, except Faults, get their defaults.

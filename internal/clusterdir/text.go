@@ -92,8 +92,12 @@ func explain(path string, text []byte, err error) error {
 			cause = "the value is of the wrong type"
 		}
 		lines := strings.Split(string(text), "\n")
+		content := lines[min(max(line, 1), len(lines))-1]
+		if strings.Contains(content, "\u00a0") { // it looks like a space, and the parser names its first byte
+			cause = "there is a no-break space, where only a plain one will do"
+		}
 		return invalid("%s, line %d: %s, in %.100q: write name = value, with text in straight quotes and whole numbers without",
-			path, line, cause, lines[min(max(line, 1), len(lines))-1])
+			path, line, cause, content)
 	}
 	return invalid("%s: %w: correct the file", path, err)
 }
