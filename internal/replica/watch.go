@@ -158,8 +158,19 @@ func (r *Replica) timeRequest(c *chain, elapsed time.Duration) time.Duration {
 	if w.overdueAt == 0 {
 		w.overdueAt = c.FinalHeight() + 1
 	}
-	if r.state.Tip(c.index).Height+1 < w.overdueAt {
+	if r.mayHaveCommandsToRun(c, w.overdueAt-1) {
 		return 0
 	}
 	return w.requestWaited
+}
+
+// mayHaveCommandsToRun looks at a chain's final blocks up to a height. Empty
+// ones do not count, as they can wait on a resting chain for ever.
+func (r *Replica) mayHaveCommandsToRun(c *chain, height uint64) bool {
+	executed := r.state.Tip(c.index).Height
+	if executed >= height {
+		return false
+	}
+	entry, _ := c.At(height)
+	return !entry.Final || c.FinalBusy() > executed
 }

@@ -5,6 +5,9 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/consensus"
+	"github.com/duobft/duobft/internal/usig"
+	"github.com/duobft/duobft/internal/wire"
 )
 
 // At N = 2f+1, f Byzantine replicas can time out view after view together with
@@ -28,4 +31,29 @@ func TestMinBFTReplicaIsNotLeftViewsBehind(t *testing.T) {
 	cutOff = false
 	must(t, c.RunUntil(time.Second, func() bool { return c.Info(laggard).Chains[0].View == 4 }))
 	must(t, c.RunUntil(time.Second, call.Done))
+}
+
+// Empty blocks that are final but wait on a resting chain cannot hold the
+// request, and so are no excuse for the primary.
+func TestCensorCannotHideBehindEmptyBlocks(t *testing.T) {
+	const censor, chain = 1, 1
+	c := New(Options{Settings: cluster.Settings{Chains: 2, Primaries: cluster.PrimariesAll}, Byzantine: []int{censor}})
+	c.Crash(censor)
+	domain := c.Domain(chain)
+	genesis := domain.Genesis()
+	for parent := genesis; parent.Height < 3; {
+		header := wire.Header{Height: parent.Height + 1, Parent: parent.Digest, Justify: genesis.Digest}
+		parent = domain.Ref(&header)
+		attested, _ := c.Attest(censor, usig.Request{Lane: usig.VoteLane(chain), Position: usig.Position{Height: parent.Height}, Digest: parent.Digest})
+		c.Inject(censor, chain, &wire.Proposal{
+			Header: header, Signature: c.Identity(censor).Sign(domain.Text(wire.KindVote, parent)), Attestation: attested.Signature,
+		}, 0, 2, 3)
+	}
+	client := c.AddClient()
+	for range c.Config.Chains {
+		must(t, c.RunUntil(5*time.Second, client.Swap(0, false).Done))
+	}
+	if c.Count(consensus.ViewStarted) == 0 {
+		t.Fatal("the censor was never replaced")
+	}
 }
