@@ -3,7 +3,6 @@ package sim
 import (
 	"slices"
 
-	"github.com/duobft/duobft/internal/usig"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -45,6 +44,8 @@ func (t trick) String() string {
 const (
 	// forgeryBudget keeps runs short. Tricks that only hold something back never run out.
 	forgeryBudget = 120
+	// Lies in a view change have a budget of their own, as they matter most.
+	maxLyingViews = 12
 	maxOverheard  = 128
 )
 
@@ -66,8 +67,6 @@ type adversary struct {
 	// examined counts the blocks of each chain that have been considered for a vote.
 	examined []int
 	changes  map[chainView]*viewChange
-	// oldSeals holds the last real seal of each member on each chain.
-	oldSeals map[[2]int]usig.Statement
 }
 
 func newAdversary(c *Cluster, tricks []trick) *adversary {
@@ -76,7 +75,7 @@ func newAdversary(c *Cluster, tricks []trick) *adversary {
 		c: c, dice: d, members: c.byzantine.ids(), budget: forgeryBudget,
 		denied:   traffic(d.Uint32()),
 		examined: make([]int, c.Config.Chains),
-		changes:  map[chainView]*viewChange{}, oldSeals: map[[2]int]usig.Statement{},
+		changes:  map[chainView]*viewChange{},
 	}
 	// With the primary, the favourites are enough for a hybrid commit and too few for a QC.
 	correct := slices.DeleteFunc(d.Perm(c.Config.N()), c.byzantine.has)

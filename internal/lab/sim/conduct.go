@@ -166,6 +166,9 @@ func (l *ledger) reported(chain, id int, r *wire.Report) {
 	}
 	l.c.tally("report: with a trail", len(r.Trail) > 0)
 	l.c.tally("report: trail rooted below the lock", len(r.Trail) > 0 && r.Lock.Above(r.Root.Ref))
+	for _, earlier := range record.reports {
+		l.checkReported(id, claim{earlier.chain, earlier.view - 1, earlier.lock}, report)
+	}
 	record.reports = append(record.reports, report)
 	for _, held := range record.held {
 		l.checkReported(id, held, report)

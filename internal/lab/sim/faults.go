@@ -82,7 +82,6 @@ func (n *nemesis) after(delay time.Duration, do func()) {
 
 func (n *nemesis) begin(faults []fault, lasting time.Duration) {
 	c, d := n.c, n.dice
-	n.eagerness = pick(d, 0.1, 0.3, 0.8)
 	c.onSend, c.OnEvent = n.onSend, n.onEvent
 	for _, f := range faults {
 		n.enabled[f] = true

@@ -96,9 +96,9 @@ func recent[T any](d dice, list []T) T {
 func (a *adversary) payload() *wire.Payload {
 	requests := a.c.history.requests
 	switch {
-	case len(requests) == 0 || a.dice.chance(0.4):
+	case len(requests) == 0 || a.dice.chance(0.2):
 		return nil
-	case a.dice.chance(0.15):
+	case a.dice.chance(0.25):
 		return wire.NewPayload([]*wire.Request{a.c.unsignedRequest(a.dice, a.dice.Uint64())})
 	}
 	return wire.NewPayload([]*wire.Request{recent(a.dice, requests), pick(a.dice, requests...)}[:a.dice.between(1, 2)])
@@ -121,12 +121,16 @@ func (a *adversary) register(chain int, h *wire.Header, payload *wire.Payload) *
 // branch forges a line of blocks in a view, lowest first.
 func (a *adversary) branch(view uint64, parent *block, justify wire.Ref, length int) []*block {
 	blocks := make([]*block, length)
+	// Empty blocks need no fetching, and so win races.
+	empty := a.dice.chance(0.6)
 	for i := range blocks {
 		h := wire.Header{View: view, Height: parent.Height + 1, Parent: parent.Digest, Justify: justify.Digest, JustifyHeight: justify.Height}
-		if a.dice.chance(0.04) {
-			h.Height++
+		var payload *wire.Payload
+		if !empty {
+			payload = a.payload()
+			h.Height += pick[uint64](a.dice, 0, 0, 0, 0, 0, 1)
 		}
-		parent = a.register(parent.chain, &h, a.payload())
+		parent = a.register(parent.chain, &h, payload)
 		blocks[i] = parent
 	}
 	return blocks

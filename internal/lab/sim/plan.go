@@ -18,6 +18,8 @@ type plan struct {
 	rogue  bool
 	// calm runs have no fault but a Byzantine client, and must stay in view 0.
 	calm bool
+	// siege runs set off their faults at nearly every chance.
+	siege bool
 	// rests says that the run ends by checking that an idle cluster falls silent.
 	rests bool
 
@@ -45,11 +47,18 @@ func drawPlan(seed uint64) plan {
 
 	p.lasting = time.Duration(d.between(3, 10)) * p.ViewTimeout
 	p.clients, p.bursts, p.churn = d.between(1, 3), d.between(3, 8), d.chance(0.15)
-	p.calm = d.chance(0.05)
-	p.rogue = p.calm || d.chance(0.15)
-	if !p.calm {
+	switch kind := d.IntN(100); {
+	case kind < 5:
+		p.calm, p.rogue = true, true
+	case kind < 35:
+		p.drawSiege(d)
+	default:
+		p.rogue = d.chance(0.15)
 		p.drawFaults(d)
-		p.drawAdversary(d)
+		if d.chance(0.7) {
+			p.drawByzantine(d)
+			p.drawTricks(d)
+		}
 	}
 	p.rests = len(p.Byzantine) == 0 && d.chance(0.4)
 	return p
@@ -92,10 +101,33 @@ func (p *plan) drawFaults(d dice) {
 	}
 }
 
-func (p *plan) drawAdversary(d dice) {
-	if d.chance(0.3) {
-		return
+// drawSiege aims a run at the view change alone: a small cluster in which view
+// after view ends with a block that only some have seen.
+func (p *plan) drawSiege(d dice) {
+	s := &p.Settings
+	p.siege, p.Replicas = true, 4
+	if s.Protocol = pick(d, cluster.DuoBFT, cluster.DuoBFT, cluster.MinBFT); s.Protocol == cluster.MinBFT {
+		p.Replicas = 3
 	}
+	s.Faults, s.Chains, s.Primaries = 1, 1, cluster.PrimariesOne
+	p.OutsideUSIG = pick(d, set{}, d.half(p.Replicas)).ids()
+	p.lasting = time.Duration(d.between(6, 14)) * p.ViewTimeout
+	p.faults = []fault{ambush}
+	for _, f := range []fault{amnesia, cutCommitter, spoiledOpening} {
+		if d.chance(0.25) {
+			p.faults = append(p.faults, f)
+		}
+	}
+	p.drawByzantine(d)
+	p.tricks = []trick{falseReports, falseNewViews}
+	for _, t := range []trick{starvation, promiscuity, equivocation} {
+		if d.chance(0.3) {
+			p.tricks = append(p.tricks, t)
+		}
+	}
+}
+
+func (p *plan) drawByzantine(d dice) {
 	var members set
 	for count := pick(d, p.Settings.Faults, p.Settings.Faults, d.between(1, p.Settings.Faults)); members.size() < count; {
 		// The first primaries can do the most harm in a short run.
@@ -105,6 +137,9 @@ func (p *plan) drawAdversary(d dice) {
 	if p.Settings.Protocol == cluster.DuoBFT {
 		p.USIGs = pick(d, Sound, Sound, OwnBroken, AllLeaked)
 	}
+}
+
+func (p *plan) drawTricks(d dice) {
 	odds := pick(d, 0.1, 0.25)
 	for t := range trickCount {
 		sharp := t == equivocation || t == promiscuity || t == falseReports || t == falseNewViews

@@ -97,6 +97,9 @@ func (r *run) setUp() {
 		}
 	}
 	r.nemesis = &nemesis{c: c, dice: newDice(p.Seed, "nemesis"), weather: w, submit: r.submit}
+	if r.nemesis.eagerness = pick(r.work, 0.1, 0.3, 0.8); p.siege {
+		r.nemesis.eagerness = 1
+	}
 	r.nemesis.begin(p.faults, p.lasting)
 	c.start()
 }

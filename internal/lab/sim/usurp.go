@@ -17,8 +17,8 @@ type viewChange struct {
 	chainView
 	// lying says that the members' reports are forged, and usurped that the NewView is.
 	lying, usurped bool
+	opened         bool
 	reports        []*wire.Report
-	openings       int
 }
 
 func (a *adversary) change(chain int, view uint64) *viewChange {
@@ -28,8 +28,13 @@ func (a *adversary) change(chain int, view uint64) *viewChange {
 	}
 	change := &viewChange{chainView: key}
 	a.changes[key] = change
-	change.usurped = a.c.byzantine.has(a.c.Config.Primary(chain, view)) && a.plays(falseNewViews, 0.8)
-	change.lying = a.plays(falseReports, 0.85)
+	plays := func(t trick, odds float64) bool {
+		return a.tricks[t] && len(a.changes) <= maxLyingViews && a.dice.chance(odds) && a.note(t)
+	}
+	change.usurped = a.c.byzantine.has(a.c.Config.Primary(chain, view)) && plays(falseNewViews, 0.8)
+	change.lying = (!change.usurped || a.dice.chance(0.3)) && plays(falseReports, 0.85)
+	// A usurper may also let its view fail, and later claim votes in it.
+	change.opened = change.usurped && a.dice.chance(0.3)
 	if change.lying || change.usurped {
 		a.soon(func() { a.report(change) })
 	}
@@ -48,8 +53,8 @@ func (a *adversary) overhearReport(chain int, r *wire.Report) {
 		return
 	}
 	change.reports = append(change.reports, r)
-	if change.usurped {
-		a.soon(func() { a.open(change) })
+	if change.usurped { // it waits, so as to have reports to choose from
+		a.c.After(a.c.options.ViewTimeout/4, func() { a.open(change) })
 	}
 }
 
@@ -67,15 +72,18 @@ func (a *adversary) forgeReport(id int, change *viewChange) *wire.Report {
 	earlier := slices.DeleteFunc(slices.Clone(ch.certified), func(b *block) bool { return b.View >= change.view && b.Height > 0 })
 	lock := recent(a.dice, earlier)
 	r := &wire.Report{Replica: id, View: change.view, Lock: a.qc(lock)}
-	style := a.dice.IntN(10)
+	style := a.dice.IntN(12)
+	last := change.view - 1
 	switch {
-	case !change.lying || style == 0:
+	case !change.lying:
 		a.admitVote(r, change, earlier)
-	case style <= 2:
+	case last > lock.View && a.c.byzantine.has(a.c.Config.Primary(change.chain, last)) && a.dice.chance(0.7):
+		a.inventView(r, change, lock)
+	case style <= 3:
 		r.Seal = a.denyVote(id, change, lock)
-	case style == 3: // a true seal, without the trail that it calls for
+	case style == 4: // a true seal, without the trail that it calls for
 		r.Seal = a.seal(id, change, lock)
-	case style == 4: // a lock that never had a QC
+	case style == 5: // a lock that never had a QC
 		fork := a.branch(lock.View, lock, lock.Ref, a.dice.between(1, 4))
 		top := fork[len(fork)-1]
 		r.Lock, r.Seal = a.qc(top), a.seal(id, change, top)
@@ -95,7 +103,6 @@ func (a *adversary) seal(id int, change *viewChange, last *block) usig.Statement
 	if key := a.c.LeakedUSIG(id); key != nil {
 		s.Signature = key.Sign(s.Text(a.c.Config.ID))
 	} else if made, ok := a.c.Attest(id, usig.Request{Lane: s.Lane, Seal: true, Position: s.Floor}); ok {
-		a.oldSeals[[2]int{id, change.chain}] = made
 		return made
 	}
 	return s
@@ -125,10 +132,11 @@ func (a *adversary) denyVote(id int, change *viewChange, lock *block) usig.State
 		return a.seal(id, change, lock)
 	}
 	floor := usig.Position{Config: a.c.Config.Number, View: change.view}
-	switch old, sealed := a.oldSeals[[2]int{id, change.chain}]; {
-	case sealed && a.dice.chance(0.5):
-		return old
-	case a.dice.chance(0.3):
+	old := a.c.ledger.conduct[id].seals
+	switch {
+	case len(old) > 0 && a.dice.chance(0.6):
+		return recent(a.dice, old)
+	case a.dice.chance(0.4):
 		if other, ok := a.c.Attest(id, usig.Request{Lane: usig.VoteLane(change.chain + a.c.Config.Chains), Seal: true, Position: floor}); ok {
 			return other
 		}
@@ -138,29 +146,35 @@ func (a *adversary) denyVote(id int, change *viewChange, lock *block) usig.State
 
 // inventTrail votes for a fork that outranks the real blocks, and reports that.
 func (a *adversary) inventTrail(r *wire.Report, change *viewChange, root *block) {
-	config, seen := a.c.Config, a.c.ledger.chains[change.chain].seen
-	view, length := root.View, 1
-	if len(seen) > 0 {
-		top := slices.MaxFunc(seen, func(x, y *block) int { return int(x.Height) - int(y.Height) })
-		length = int(min(top.Height-min(top.Height, root.Height), 8)) + a.dice.between(0, 2)
-	}
-	if a.dice.chance(0.9) {
-		length = min(length, config.Window)
-	}
-	r.Root = r.Lock
-	var trail []*block
-	// A vote in a view that never began would outrank all that went before.
-	if later := change.view - 1; later > view && a.dice.chance(0.6) {
-		view, length = later, a.dice.between(1, 2)
-		opening := a.register(change.chain, &wire.Header{View: view, Height: root.Height + 1, Parent: root.Digest, Opening: true}, nil)
-		switch a.dice.IntN(4) {
-		case 0:
-			root, trail = opening, []*block{opening}
-		case 1:
-			root, r.Root = opening, a.qc(opening)
+	length := 0
+	for _, b := range a.c.ledger.chains[change.chain].seen {
+		if b.View == root.View && b.Height > root.Height && b.Height-root.Height < 8 {
+			length = max(length, int(b.Height-root.Height))
 		}
 	}
-	trail = append(trail, a.branch(view, root, root.Ref, max(1, length))...)
+	if length += pick(a.dice, 1, 1, 1, 0, 2); a.dice.chance(0.9) {
+		length = min(length, a.c.Config.Window)
+	}
+	r.Root = r.Lock
+	a.claimTrail(r, change, a.branch(root.View, root, root.Ref, max(1, length)))
+}
+
+// inventView reports a vote in a view that never began, which would outrank all that went before.
+func (a *adversary) inventView(r *wire.Report, change *viewChange, root *block) {
+	view := change.view - 1
+	opening := a.register(change.chain, &wire.Header{View: view, Height: root.Height + 1, Parent: root.Digest, Opening: true}, nil)
+	r.Root = r.Lock
+	var trail []*block
+	switch a.dice.IntN(4) {
+	case 0:
+		root, trail = opening, []*block{opening}
+	case 1:
+		root, r.Root = opening, a.qc(opening)
+	}
+	a.claimTrail(r, change, append(trail, a.branch(view, root, root.Ref, 1)...))
+}
+
+func (a *adversary) claimTrail(r *wire.Report, change *viewChange, trail []*block) {
 	tip := trail[len(trail)-1]
 	r.Trail = a.links(trail)
 	a.share(r.Replica, wire.KindHybrid, tip)
@@ -175,20 +189,20 @@ func (a *adversary) links(trail []*block) []wire.Link {
 	return links
 }
 
-// open sends a NewView of the adversary's choosing, and as more reports come, another.
+// open sends a NewView of the adversary's choosing, or a different one to each of two sides.
 func (a *adversary) open(change *viewChange) {
 	config := a.c.Config
-	if len(change.reports) < config.Quorum() || change.openings >= 3 {
+	if len(change.reports) < config.Quorum() || change.opened {
 		return
 	}
 	primary, domain := config.Primary(change.chain, change.view), a.c.Domain(change.chain)
-	side := pick(a.dice, everybody, a.dice.half(config.N()))
-	for _, to := range []set{side, side.not()} {
+	change.opened = true
+	side := pick(a.dice, everybody, a.favourites)
+	for i, to := range []set{side, side.not()} {
 		if to == (set{}) {
 			continue
 		}
-		change.openings++
-		reports := a.chooseReports(change)
+		reports := a.chooseReports(change, i == 0)
 		base := a.chooseBase(change.chain, reports)
 		opening := a.register(change.chain, &wire.Header{View: change.view, Height: base.Height + 1, Parent: base.Digest, Opening: true}, nil)
 		attestation := domain.OpeningAttestation(opening.Ref, junk)
@@ -207,18 +221,20 @@ func (a *adversary) open(change *viewChange) {
 	}
 }
 
-// chooseReports mostly takes a quorum, and sometimes too few, repeats or stale ones.
-func (a *adversary) chooseReports(change *viewChange) []*wire.Report {
+// chooseReports takes the quorum that knows least, or most; or sometimes too
+// few reports, repeats or stale ones.
+func (a *adversary) chooseReports(change *viewChange, least bool) []*wire.Report {
 	reports := slices.Clone(change.reports)
 	a.dice.Shuffle(len(reports), func(i, j int) { reports[i], reports[j] = reports[j], reports[i] })
-	if a.dice.chance(0.5) {
-		slices.SortStableFunc(reports, func(x, y *wire.Report) int { return a.tip(change.chain, x).Rank(a.tip(change.chain, y).Ref) })
+	slices.SortStableFunc(reports, func(x, y *wire.Report) int { return a.tip(change.chain, x).Rank(a.tip(change.chain, y).Ref) })
+	if !least {
+		slices.Reverse(reports)
 	}
 	reports = reports[:a.c.Config.Quorum()]
 	last := len(reports) - 1
-	switch a.dice.IntN(12) {
+	switch a.dice.IntN(8) {
 	case 0:
-		reports = reports[:a.dice.between(1, last)]
+		reports = reports[:pick(a.dice, 1, last)]
 	case 1:
 		for i := range reports {
 			reports[i] = reports[0]
