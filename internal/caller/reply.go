@@ -75,6 +75,8 @@ func (c *Caller) onReply(from int, reply *wire.Reply) {
 			continue
 		case !final && (!cmd.Early || cmd.answer.outcome != 0):
 			continue
+		case !final && result.Outcome == wire.Expired:
+			continue // it may be about a late copy, with the real result still to come
 		}
 		word.result = fingerprintOf(result)
 		says := cmd.says[int(reply.Level-wire.Voted)*len(c.peers):][:len(c.peers)]

@@ -28,6 +28,18 @@ func TestEachLevelAnswersOnce(t *testing.T) {
 	}
 }
 
+func TestExpiryIsNoEarlyAnswer(t *testing.T) {
+	r := sentRig(t)
+	expired := reply(wire.Hybrid, "", 0)
+	expired.Results[0].Outcome = wire.Expired
+	r.agree(expired)
+	r.expectNoEvent()
+	r.agree(reply(wire.Final, "x", 0))
+	if r.expectEvent(true, "x").Undone {
+		t.Error("the refusal of a late copy was taken for a result that was undone")
+	}
+}
+
 func TestLiesAreNotAccepted(t *testing.T) {
 	changed := func(m *wire.Reply, change func(*wire.Reply)) *wire.Reply { change(m); return m }
 	pair := func(r *rig, a, b *wire.Reply) { r.Receive(0, a); r.Receive(1, b) }
