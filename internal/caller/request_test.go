@@ -276,3 +276,19 @@ func TestRetryLeavesOutLeadingFinishedCommands(t *testing.T) {
 	r.agree(reply(wire.Final, "done", second))
 	r.expectEvent(true, "done")
 }
+
+func TestLargeRequestIsResentSparingly(t *testing.T) {
+	r := readyRig(t)
+	r.Submit(make([]byte, 2<<20), false)
+	r.expectSends(0)
+	r.advance(2 * time.Second)
+	r.expectSends()
+	rounds := 0
+	for ; r.NextTick() < 30*time.Second; rounds++ {
+		r.Tick(r.NextTick())
+		r.expectSends(0, 1, 2, 3)
+	}
+	if rounds == 0 || rounds > 4 {
+		t.Errorf("resent %d times in 30 s", rounds)
+	}
+}

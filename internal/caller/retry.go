@@ -12,6 +12,9 @@ const (
 	// minRetry and maxRetry bound the wait before a request goes to everyone.
 	minRetry = 250 * time.Millisecond
 	maxRetry = 4 * time.Second
+	// perKiB is added to that wait, or copies of a large request would crowd
+	// out the first on a slow link.
+	perKiB = time.Millisecond
 	// firstLatency stands in until finality has been timed.
 	firstLatency = 250 * time.Millisecond
 
@@ -43,7 +46,8 @@ func doubled(wait time.Duration, times int, limit time.Duration) time.Duration {
 }
 
 func (c *Caller) restartTimer(r *request) {
-	r.toEveryone = c.now + doubled(c.latency.timeout(), r.retries, maxRetry)
+	transfer := time.Duration(r.bytes>>10) * perKiB
+	r.toEveryone = c.now + doubled(c.latency.timeout(), r.retries, maxRetry) + doubled(transfer, r.retries, 2*maxRetry)
 	r.toPrimary, r.patience = Never, c.now+busyPatience
 }
 
