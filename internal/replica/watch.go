@@ -8,8 +8,9 @@ import (
 )
 
 const (
-	// forwardEvery is how many heartbeats pass before a request is forwarded again.
-	forwardEvery = 2
+	// forwardEvery is how many heartbeats pass before a request is forwarded again,
+	// with one more for each forwardBytes, so that copies do not clog a slow link.
+	forwardEvery, forwardBytes = 2, 64 << 10
 	// discardsPerDrain bounds the stale or forged requests that one Drain looks through.
 	discardsPerDrain = 16
 )
@@ -25,6 +26,8 @@ type watch struct {
 	forwardedAt, overdueAt uint64
 	// starved counts the blocks that have had the request and run none of it.
 	starved int
+	// sinceForward counts heartbeats.
+	sinceForward int
 	// own times the chain's unfinal blocks, and others the slots that other chains wait for.
 	own, others heightTimer
 }
@@ -91,6 +94,7 @@ func (w *watch) retire(ran *state.Ran, n int) {
 }
 
 func (r *Replica) forward(c *chain) {
+	c.watch.sinceForward = 0
 	r.send(c.Primary(), c.index, &wire.Forward{Request: c.watch.request})
 	r.observe(Event{Kind: Forwarded, Chain: c.index})
 }
@@ -145,7 +149,7 @@ func (r *Replica) timeRequest(c *chain, elapsed time.Duration) time.Duration {
 	if w.request == nil {
 		return 0
 	}
-	if w.requestWaited > 0 && r.heartbeats%forwardEvery == 0 {
+	if w.sinceForward++; w.sinceForward >= forwardEvery+len(w.request.Bytes())/forwardBytes {
 		r.forward(c)
 	}
 	if c.FinalHeight() > w.forwardedAt+r.lead() {
