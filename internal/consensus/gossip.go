@@ -73,7 +73,7 @@ func (c *Chain) Heartbeat() {
 	c.gossip.still++
 	if c.Started() && c.gossip.still%resendVotesEvery == 0 {
 		c.resendVotes()
-	} else if !c.Started() && c.gossip.still%resendReportsEvery == 0 {
+	} else if !c.Started() && c.gossip.still%resendReportsEvery == 0 && c.changeUnderWay() {
 		c.resendViewChange()
 	}
 }
@@ -93,6 +93,18 @@ func (c *Chain) resendVotes() {
 	default:
 		c.sendVote(b.vote)
 	}
+}
+
+// changeUnderWay reports whether f+1 replicas, with this one, are between views.
+// Fewer can wait for ever while the rest work, and nobody needs their reports.
+func (c *Chain) changeUnderWay() bool {
+	between := 1
+	for _, peer := range c.gossip.peers {
+		if peer.View > peer.LockView {
+			between++
+		}
+	}
+	return between >= c.config.Witnesses()
 }
 
 func (c *Chain) resendViewChange() {

@@ -57,3 +57,30 @@ func TestCensorCannotHideBehindEmptyBlocks(t *testing.T) {
 		t.Fatal("the censor was never replaced")
 	}
 }
+
+func TestReplicaAloneInALaterViewFallsSilent(t *testing.T) {
+	const loner, byzantine = 2, 3
+	c := New(Options{Byzantine: []int{byzantine}})
+	client := c.AddClient()
+	must(t, c.RunUntil(time.Second, client.Swap(0, false).Done))
+
+	// The loner hears only the client, times out, and is seconded by the Byzantine replica.
+	timely := c.Link
+	c.Link = func(p Packet) (time.Duration, bool) {
+		if p.From == loner || p.To == loner {
+			return time.Millisecond, p.From >= byzantine
+		}
+		return time.Millisecond, p.To != client.Address || c.Count(consensus.ViewRequested) > 0
+	}
+	call := client.Swap(0, false)
+	must(t, c.RunUntil(5*time.Second, func() bool { return c.Count(consensus.ViewRequested) > 0 }))
+	c.Inject(byzantine, 0, &wire.Status{Chains: []wire.Progress{{Requested: 1}}}, loner)
+	must(t, c.RunFor(time.Second))
+	c.Link = timely
+	must(t, c.RunUntil(5*time.Second, call.Done))
+
+	must(t, c.RunUntil(time.Minute, func() bool { return c.now-c.lastNoise > 5*time.Second }))
+	if alone, rest := c.Info(loner).Chains[0].View, c.Info(0).Chains[0].View; alone != 1 || rest != 0 {
+		t.Fatalf("the loner is in view %d and the rest in %d, want 1 and 0", alone, rest)
+	}
+}
