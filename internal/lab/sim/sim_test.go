@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -91,4 +92,12 @@ func TestWithoutLockMessagesOnlyTheHybridAnswerComes(t *testing.T) {
 	if call.Early == nil {
 		t.Fatal("no hybrid answer")
 	}
+}
+
+func TestNinetySevenReplicas(t *testing.T) {
+	c := New(Options{Replicas: 97, Settings: cluster.Settings{Votes: cluster.VotesLinear}})
+	client := c.AddClient()
+	must(t, c.RunUntil(time.Second, client.Swap(0, true).Done))
+	must(t, c.RunUntil(time.Second, client.Swap(0, true).Done))
+	must(t, c.Check())
 }
