@@ -227,6 +227,9 @@ func (n *nemesis) onSend(from int, e wire.Envelope) {
 	if kind&(reports|newViews|openingVotes) != 0 {
 		odds = 0.5
 	}
+	if kind == openingVotes { // rare, and always soon after a report
+		n.restUntil[amnesia] = 0
+	}
 	switch {
 	case kind&(proposals|votes|locks|certificates|reports|newViews|openingVotes) != 0 && n.triggers(amnesia, from, odds):
 		n.amnesia(n.c.hosts[from], view)

@@ -199,9 +199,6 @@ func (a *adversary) open(change *viewChange) {
 	change.opened = true
 	side := pick(a.dice, everybody, a.favourites)
 	for i, to := range []set{side, side.not()} {
-		if to == (set{}) {
-			continue
-		}
 		reports := a.chooseReports(change, i == 0)
 		base := a.chooseBase(change.chain, reports)
 		opening := a.register(change.chain, &wire.Header{View: change.view, Height: base.Height + 1, Parent: base.Digest, Opening: true}, nil)
@@ -211,9 +208,10 @@ func (a *adversary) open(change *viewChange) {
 			attestation.Position.Height = opening.Height
 			signature = a.attest(primary, attestation)
 		}
-		a.send(primary, change.chain, to, &wire.NewView{
-			Reports: reports, Opening: *opening.header, Signature: a.share(primary, wire.KindOpening, opening), Attestation: signature,
-		})
+		m := &wire.NewView{Reports: reports, Opening: *opening.header, Signature: a.share(primary, wire.KindOpening, opening), Attestation: signature}
+		a.send(primary, change.chain, to, m)
+		// The other side gets it later, in case a crash has made someone forget the first.
+		a.c.After(a.dice.span(0, a.c.options.ViewTimeout/4), func() { a.send(primary, change.chain, to.not(), m) })
 		a.endorse(opening, everybody)
 		if a.dice.chance(0.3) { // before the view has begun
 			a.propose(a.branch(change.view, opening, opening.Ref, 1), to)
