@@ -17,6 +17,8 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/duobft/duobft/internal/clusterdir"
 	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/replica"
@@ -34,6 +36,8 @@ type Options struct {
 	Listener net.Listener
 	// Dial, if set, opens the connections to other replicas.
 	Dial transport.DialFunc
+	// FS, if set, stands in for the files under the store.
+	FS vfs.FS
 }
 
 // Node is a running replica.
@@ -63,7 +67,7 @@ func start(o Options, newCore func(replica.Options) (core, error)) (_ *Node, err
 
 	store, err = pebblestore.Open(pebblestore.Options{
 		Dir: filepath.Join(dir.Dir, clusterdir.DataDir), Marker: clusterdir.NewStoreMarker,
-		Cluster: dir.Config.ID, Replica: dir.ID, Log: log,
+		Cluster: dir.Config.ID, Replica: dir.ID, Log: log, FS: o.FS,
 	})
 	if err != nil {
 		return nil, err

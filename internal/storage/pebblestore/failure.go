@@ -54,12 +54,16 @@ func (s *Store) fail(err error) error {
 func (s *Store) explain(err error) error {
 	switch {
 	case pebble.IsCorruptionError(err):
-		return fmt.Errorf("%w: %s: %w; a replica that may have forgotten a vote must not vote again, "+
-			"so leave this one stopped, and do not restore an older copy", ErrDamaged, s.dir, err)
+		return s.damaged(err)
 	case vfs.IsNoSpaceError(err):
 		return fmt.Errorf("the disk under %s is full: %w; free some space and start the replica again", s.dir, err)
 	}
 	return fmt.Errorf("the store in %s has failed: %w; check the disk and start the replica again", s.dir, err)
+}
+
+func (s *Store) damaged(err error) error {
+	return fmt.Errorf("%w: %s: %w; a replica that may have forgotten a vote must not vote again, "+
+		"so leave this one stopped, and do not restore an older copy", ErrDamaged, s.dir, err)
 }
 
 // halt never returns, unless err is nil.

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"strings"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
@@ -82,6 +83,9 @@ func (s *Store) open(o Options) (err error) {
 	marker := o.FS.PathJoin(o.Dir, o.Marker)
 	info, err := o.FS.Stat(marker)
 	isNew := err == nil && !info.IsDir()
+	if err = s.inspect(o); err != nil && (!isNew || !errors.Is(err, ErrMissing)) {
+		return err
+	}
 	options := s.pebbleOptions(o.FS)
 	options.ErrorIfNotExists = !isNew
 	if s.db, err = pebble.Open(o.Dir, options); err != nil {
@@ -89,23 +93,45 @@ func (s *Store) open(o Options) (err error) {
 	}
 	s.reader = reader{s.db, s}
 
-	stamp, stamped, err := s.Get(stampKey)
+	_, stamped, err := s.Get(stampKey)
 	switch {
-	case err != nil:
-	case stamped:
-		err = checkStamp(stamp, o)
+	case err != nil || stamped:
 	case isNew:
-		stamp = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, format), uint32(o.Replica))
+		stamp := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, format), uint32(o.Replica))
 		err = s.db.Set(stampKey, append(stamp, o.Cluster[:]...), pebble.Sync)
 	default:
 		err = s.missing()
 	}
-	if err == nil && isNew {
-		if err = removeDurably(o.FS, o.Dir, marker); err != nil {
-			err = s.explain(err)
-		}
+	if err != nil {
+		return err
 	}
-	return err
+	if err = s.tally.open(o.FS, o.Dir); err == nil && isNew {
+		err = removeDurably(o.FS, o.Dir, marker)
+	}
+	if err != nil {
+		return s.explain(err)
+	}
+	return nil
+}
+
+// inspect only reads, so that a store which is refused stays as it was, and
+// opens once a file that was moved is put back.
+func (s *Store) inspect(o Options) error {
+	options := s.pebbleOptions(o.FS)
+	options.ReadOnly = true
+	db, err := pebble.Open(o.Dir, options)
+	if err != nil {
+		return s.explainOpen(err)
+	}
+	s.reader = reader{db, s}
+	stamp, stamped, err := s.Get(stampKey)
+	if stamped && err == nil {
+		err = checkStamp(stamp, o)
+	}
+	if err == nil {
+		err = s.checkTally(o.FS)
+	}
+	return errors.Join(err, db.Close())
 }
 
 func (s *Store) pebbleOptions(files vfs.FS) *pebble.Options {
@@ -114,6 +140,7 @@ func (s *Store) pebbleOptions(files vfs.FS) *pebble.Options {
 		// new release of Pebble does not upgrade stores unasked.
 		FormatMajorVersion: pebble.FormatValueSeparation,
 		FS:                 haltingFS{files, s},
+		Merger:             adder,
 		Lock:               s.lock,
 		Logger:             logger{s},
 		EventListener:      s.listener(),
@@ -159,6 +186,10 @@ func removeDurably(files vfs.FS, dir, path string) error {
 	if err := files.Remove(path); err != nil {
 		return err
 	}
+	return syncDir(files, dir)
+}
+
+func syncDir(files vfs.FS, dir string) error {
 	d, err := files.OpenDir(dir)
 	if err != nil {
 		return err
@@ -188,6 +219,8 @@ func (s *Store) explainOpen(err error) error {
 		return s.missing()
 	case strings.Contains(err.Error(), "unknown format major version"): // Pebble has no error value for it
 		return fmt.Errorf("%w: %w; run the newer release that wrote it", ErrNewer, err)
+	case errors.Is(err, fs.ErrNotExist) || !errors.As(err, new(syscall.Errno)):
+		return s.damaged(err) // the disk works, and what is on it makes no sense
 	}
 	return s.explain(err)
 }

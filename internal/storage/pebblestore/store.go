@@ -24,6 +24,8 @@ type Store struct {
 	db   *pebble.DB
 	lock *pebble.Lock
 
+	tally tally
+
 	snapshots sync.Map // the set of those not yet released
 
 	failOnce sync.Once
@@ -52,7 +54,7 @@ func (s *Store) Apply(batch *storage.Batch) error {
 			return s.fail(err)
 		}
 	}
-	return s.fail(b.Commit(pebble.NoSync))
+	return s.fail(s.tally.commit(b))
 }
 
 // Sync makes durable every batch whose Apply has returned. It does not hold up Apply.
@@ -60,7 +62,11 @@ func (s *Store) Sync() error {
 	if err := s.Err(); err != nil {
 		return err
 	}
-	return s.fail(s.db.LogData(nil, pebble.Sync))
+	applied := s.tally.applied.Load()
+	if err := s.db.LogData(nil, pebble.Sync); err != nil {
+		return s.fail(err)
+	}
+	return s.fail(s.tally.record(applied))
 }
 
 // Snapshot implements storage.Store.
@@ -75,7 +81,11 @@ func (s *Store) Snapshot() storage.Snapshot {
 func (s *Store) Close() error {
 	return s.Await(func() error {
 		s.releaseSnapshots()
-		if err := errors.Join(s.db.Close(), s.lock.Close()); err != nil {
+		err := s.db.Close()
+		if err == nil {
+			err = s.tally.close()
+		}
+		if err = errors.Join(err, s.lock.Close()); err != nil {
 			return fmt.Errorf("closing the store in %s: %w", s.dir, err)
 		}
 		return nil

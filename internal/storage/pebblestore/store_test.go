@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
@@ -178,6 +179,47 @@ func TestOpenRefusals(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestLostLogIsNoticedUntilItIsPutBack(t *testing.T) {
+	// Tables cannot be written, so that the writes lie in two logs.
+	files, resume := vfs.NewCrashableMem(), make(chan struct{})
+	o := newDir(t, errorfs.Wrap(files, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if op.Kind == errorfs.OpCreate && strings.HasSuffix(op.Path, ".sst") {
+			<-resume
+		}
+		return nil
+	})))
+	s := open(t, o)
+	must(t, set(s, "s1", nil))
+	_, err := s.db.AsyncFlush()
+	must(t, err)
+	must(t, set(s, "s2", nil))
+	must(t, s.Sync())
+	must(t, set(s, "s3", nil)) // a later write must not make up for a lost one
+	must(t, s.db.LogData(nil, pebble.Sync))
+	o.FS = files.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 100, RNG: rand.New(rand.NewPCG(1, 2))})
+	close(resume)
+	must(t, s.Close())
+
+	names, err := o.FS.List(o.Dir)
+	must(t, err)
+	names = slices.DeleteFunc(names, func(name string) bool { return !strings.HasSuffix(name, ".log") && name != tallyFile })
+	if len(names) != 3 {
+		t.Fatalf("want two logs and the tally, got %v", names)
+	}
+	for _, name := range names {
+		must(t, o.FS.Rename(name, "moved"))
+		if _, err := Open(o); !errors.Is(err, ErrDamaged) {
+			t.Fatalf("without %s: %v", name, err)
+		}
+		must(t, o.FS.Rename("moved", name))
+	}
+	s = open(t, o)
+	if kept := scan(t, s, []byte("s"), []byte("t"), 9); len(kept) != 3 {
+		t.Errorf("kept %v", kept)
+	}
+	must(t, s.Close())
 }
 
 func TestFailingDiskFailsTheStoreAndNotTheProcess(t *testing.T) {
