@@ -1,9 +1,11 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
+	"io"
 	"net"
 	"sync/atomic"
 	"time"
@@ -13,6 +15,7 @@ import (
 
 var (
 	errSilent   = errors.New("the other side has gone silent")
+	errHungUp   = errors.New("the other side closed the connection; it may have stopped")
 	errReplaced = errors.New("a newer connection has taken this one's place")
 )
 
@@ -28,6 +31,12 @@ type conn struct {
 	unread []byte
 	// streaming says that the connection has had its one stream.
 	streaming atomic.Bool
+	// meter is nil unless the other side is a client.
+	meter *meter
+	// paused says that the meter holds up reading, so silence means nothing.
+	paused atomic.Bool
+	// broken is the first error of a read or a write.
+	broken atomic.Pointer[error]
 }
 
 // socket notes whether any bytes arrive.
@@ -61,7 +70,7 @@ func newConn(ctx context.Context, secured *tls.Conn, heartbeat time.Duration) *c
 				return
 			case <-beats.C:
 			}
-			if silent++; raw.heard.Swap(false) {
+			if silent++; raw.heard.Swap(false) || c.paused.Load() {
 				silent = 0
 			}
 		}
@@ -76,12 +85,38 @@ func (c *conn) Read(buffer []byte) (int, error) {
 		c.unread = c.unread[n:]
 		return n, nil
 	}
-	return c.Conn.Read(buffer)
+	if c.meter != nil {
+		c.paused.Store(true)
+		err := c.meter.await(c.ctx)
+		if c.paused.Store(false); err != nil {
+			return 0, err
+		}
+	}
+	n, err := c.Conn.Read(buffer)
+	if c.meter != nil {
+		c.meter.received(buffer[:n])
+	}
+	return n, c.note(err)
+}
+
+func (c *conn) Write(data []byte) (int, error) {
+	n, err := c.Conn.Write(data)
+	return n, c.note(err)
+}
+
+// note keeps an error for Close, which gRPC calls without saying why.
+func (c *conn) note(err error) error {
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		c.broken.CompareAndSwap(nil, &errHungUp)
+	} else if err != nil {
+		c.broken.CompareAndSwap(nil, new(err))
+	}
+	return err
 }
 
 // Close skips TLS's closing alert, which would block on a dead link.
 func (c *conn) Close() error {
-	c.end(net.ErrClosed)
+	c.end(*cmp.Or(c.broken.Load(), &net.ErrClosed))
 	return nil
 }
 

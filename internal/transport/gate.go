@@ -100,6 +100,7 @@ func (g *gate) admit(raw net.Conn, place *list.Element) error {
 		c.end(err)
 		return err
 	}
+	c.meter = newMeter(c.ctx, s.leases[c.key])
 	g.clients.give(c)
 	return nil
 }

@@ -123,8 +123,8 @@ func exchange(c *conn, s stream, q *queue, heartbeat time.Duration, receive func
 	writer.Go(func() { q.write(c, s, heartbeat) })
 	for {
 		frame, err := s.Recv()
-		if err == nil && len(frame.Messages) > 0 {
-			err = receive(frame.Messages)
+		if err == nil {
+			err = c.meter.handle(frame, receive)
 		}
 		if err != nil {
 			c.end(err)

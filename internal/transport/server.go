@@ -51,6 +51,7 @@ type Server struct {
 
 	peerIDs     map[crypt.PublicKey]int
 	queuedBytes map[crypt.PublicKey]*atomic.Int64 // for each client key
+	leases      map[crypt.PublicKey]*leases       // likewise
 	links       []*link                           // nil for this replica
 	services    []*grpc.Server
 
@@ -71,10 +72,12 @@ func serve(o ServerOptions, limits limits) (*Server, error) {
 	o.Log = cmp.Or(o.Log, slog.Default())
 	s := &Server{
 		options: o, limits: limits, links: make([]*link, o.Config.N()), routes: map[wire.Route]*attached{},
-		peerIDs: map[crypt.PublicKey]int{}, queuedBytes: map[crypt.PublicKey]*atomic.Int64{},
+		peerIDs: map[crypt.PublicKey]int{}, queuedBytes: map[crypt.PublicKey]*atomic.Int64{}, leases: map[crypt.PublicKey]*leases{},
 	}
 	s.ctx, s.stop = context.WithCancelCause(context.Background())
+	allLeases := make(chan struct{}, limits.sharedLeases)
 	for _, client := range o.Config.Clients {
+		s.leases[client.Key] = &leases{key: make(chan struct{}, limits.keyLeases), reserved: make(chan struct{}, 1), all: allLeases}
 		s.queuedBytes[client.Key] = new(atomic.Int64)
 	}
 	for id, replica := range o.Config.Replicas {

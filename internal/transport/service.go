@@ -142,11 +142,12 @@ func (s *Server) leaveRoute(route wire.Route, a *attached) {
 	close(a.detached)
 }
 
-func (cs clientService) Info(ctx context.Context, _ *rpc.Frame) (*rpc.Frame, error) {
+func (cs clientService) Info(ctx context.Context, request *rpc.Frame) (*rpc.Frame, error) {
 	c, err := cs.server.caller(ctx)
 	if err != nil {
 		return nil, err
 	}
+	defer c.meter.forget(request)
 	info, err := cs.server.options.Handler.Info(ctx, c.key)
 	if err != nil {
 		return nil, err

@@ -55,6 +55,8 @@ const (
 	peerWindow   = 16 << 20
 	clientWindow = 1 << 20
 	writeBuffer  = 64 << 10 // pooled, and held only during a write
+	// freeBytes is how much a client's connection may hold without a lease.
+	freeBytes = 32 << 10
 )
 
 const (
@@ -73,6 +75,8 @@ type limits struct {
 	// Client connections are bounded for each key and in all. A key's first few
 	// are reserved: they get in however many the other keys have.
 	keyConnections, clientConnections, reservedConnections int
+	// A key has at most keyLeases: one of its own, and the rest from sharedLeases.
+	keyLeases, sharedLeases int
 }
 
 var defaultLimits = limits{
@@ -80,4 +84,5 @@ var defaultLimits = limits{
 	handshakeTimeout: 10 * time.Second,
 	handshakes:       1024,
 	keyConnections:   1024, clientConnections: 4096, reservedConnections: 4,
+	keyLeases: 8, sharedLeases: 32,
 }
