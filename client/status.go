@@ -33,6 +33,11 @@ type ReplicaStatus struct {
 	FinalHeight  uint64 `json:"final_height"`
 	// StateDigest is the digest, in hex, of the state at FinalHeight.
 	StateDigest string `json:"state_digest"`
+	// Repairing says that the replica's state differs from the quorum's. It
+	// answers no command until it has fetched theirs.
+	Repairing bool `json:"repairing,omitempty"`
+	// Transferring says that the replica is fetching a snapshot.
+	Transferring bool `json:"transferring,omitempty"`
 	// BrokenUSIGs lists the replicas against whose USIG this one holds evidence.
 	BrokenUSIGs []int `json:"broken_usigs,omitempty"`
 	// Error says why the replica is not reachable.
@@ -75,6 +80,7 @@ func (c *Client) ask(ctx context.Context, id int) (ReplicaStatus, error) {
 	chain := info.Chains[0]
 	s.Reachable, s.Primary, s.View, s.ChangingView = true, chain.Primary == id, chain.View, !chain.Started
 	s.HybridHeight, s.FinalHeight, s.StateDigest = info.HybridHeight, info.FinalHeight, info.StateDigest.String()
+	s.Repairing, s.Transferring = info.Repairing, info.Transferring
 	for _, evidence := range info.Evidence {
 		s.BrokenUSIGs = append(s.BrokenUSIGs, evidence.Replica)
 	}

@@ -61,6 +61,12 @@ func statusTable(status client.Status, reachable int) string {
 			role = "primary"
 		}
 		fmt.Fprintf(table, "%d\t%s\t%s\t%d\t%d\t%d\t%.16s\n", r.ID, r.Address, role, r.View, r.HybridHeight, r.FinalHeight, r.StateDigest)
+		if r.Repairing {
+			fmt.Fprintf(&notes, "Replica %d's state differs from the quorum's; it gives no answers until it has fetched theirs. See its log.\n", r.ID)
+		}
+		if r.Transferring {
+			fmt.Fprintf(&notes, "Replica %d is fetching a snapshot.\n", r.ID)
+		}
 		if len(r.BrokenUSIGs) > 0 {
 			fmt.Fprintf(&notes, "Replica %d holds evidence that the USIGs of replicas %v are broken.\n", r.ID, r.BrokenUSIGs)
 		}
