@@ -58,6 +58,8 @@ type node struct {
 	traitor *traitor
 	events  []replica.Event
 	answers []replica.Answer
+	// outsideUSIG leaves it to the script to answer Output.Asks.
+	outsideUSIG bool
 	// interrupt, if set, sees each output first, and returns true if it crashed the replica.
 	interrupt func(replica.Output) bool
 }
@@ -149,6 +151,9 @@ func (s *stage) optionsOf(id int) replica.Options {
 	n, o := s.nodes[id], s.options
 	o.Config, o.ID, o.Store, o.Verifier = s.config, id, n.store, verifier
 	o.Identity, o.USIGKey = keyOf("identity", id), keyOf("usig", id)
+	if n.outsideUSIG {
+		o.USIGKey = nil
+	}
 	o.App = func(tx *state.Tx, command []byte) ([]byte, error) { return n.app(tx, command) }
 	return o
 }
