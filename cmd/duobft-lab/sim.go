@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"runtime"
 	"runtime/debug"
 	"slices"
@@ -123,7 +122,7 @@ func (t *simTotals) print(out io.Writer) {
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	_, _ = fmt.Fprintln(table, "PATH\tRUNS\tTIMES")
 	// The replicas' own events, which have no prefix, go first.
-	paths := slices.SortedFunc(maps.Keys(t.times), func(a, b string) int {
+	paths := slices.SortedFunc(slices.Values(sim.Paths()), func(a, b string) int {
 		return cmp.Or(strings.Count(a, ":")-strings.Count(b, ":"), strings.Compare(a, b))
 	})
 	for _, path := range paths {

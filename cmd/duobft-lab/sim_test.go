@@ -11,6 +11,7 @@ func TestSim(t *testing.T) {
 		code       int
 	}{
 		{"sim --seed 5 --runs 4", "4 runs, 0 violations", 0},
+		{"sim --seed 5 --runs 1", "  0     0\n", 0}, // a path that was not reached
 		{"sim --seed 5 --trace", "HEALED", 0},
 		{"sim --runs 0", "at least 1", exitUsage},
 		{"sim --trace --runs 2", "one seed", exitUsage},

@@ -206,6 +206,9 @@ func (a *adversary) alter(from int, to set, e wire.Envelope) set {
 		}
 	case *wire.Chunk:
 		if a.tricks[falseSnapshots] && a.note(falseSnapshots) {
+			if a.dice.chance(0.2) { // it stalls
+				return set{}
+			}
 			altered = a.falseChunk(m)
 		}
 	case *wire.SignedCheckpoint:

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 
@@ -16,6 +17,7 @@ const (
 	opRead
 	opDelete
 	opFail     // writes and then fails, so the write must be undone
+	opHeavy    // reads, and uses up most of the work that a command may do
 	opUnsigned // is only ever sent without a listed client's signature
 )
 
@@ -61,9 +63,22 @@ func (h *host) app(tx *state.Tx, body []byte) ([]byte, error) {
 		tx.Set(key, value)
 	case opDelete:
 		tx.Delete(key)
+	case opHeavy:
+		toil(tx)
 	case opFail:
 		tx.Set(key, value)
 		return nil, errRefused
 	}
 	return result, nil
+}
+
+// pastAllKeys bounds a range that holds nothing. A scan is charged for its bounds.
+var pastAllKeys = bytes.Repeat([]byte{0xff}, 16<<10)
+
+// toil runs up work at little real cost. Three such commands exhaust a block.
+func toil(tx *state.Tx) {
+	scan := tx.Scan(pastAllKeys[:2], pastAllKeys)
+	for range state.MaxCommandWork * 2 / 3 / len(pastAllKeys) {
+		scan(func(_, _ []byte) bool { return false })
+	}
 }

@@ -19,6 +19,8 @@ type device struct {
 	saved     []byte
 	counter   *usig.Counter
 	downUntil time.Duration
+	// nextOutage is the length of one that begins between signing a batch and answering.
+	nextOutage time.Duration
 }
 
 func newDevice(h *host, saved []byte) *device {
@@ -41,6 +43,16 @@ func (d *device) restart() {
 	if err != nil {
 		c.fail("fatal error", "%s's USIG cannot restart: %v", d.h.name, err)
 	}
+}
+
+// fail takes the USIG down, now or in the middle of its next batch.
+func (d *device) fail(lasting time.Duration, midBatch bool) {
+	if midBatch {
+		d.nextOutage = lasting
+		return
+	}
+	d.downUntil, d.nextOutage = d.h.c.now+lasting, 0
+	d.restart()
 }
 
 func (d *device) delay() time.Duration { return d.h.c.options.USIGDelay / 2 }
@@ -68,6 +80,9 @@ func (d *device) offer(batch []usig.Request) {
 			d.countersign(batch, answers)
 		}
 		c.traceStatements(h, answers)
+		if d.nextOutage > 0 {
+			d.fail(d.nextOutage, false)
+		}
 		c.After(d.delay(), func() {
 			switch {
 			case h.life != life:

@@ -158,14 +158,18 @@ func (n *nemesis) strike(f fault) {
 		}
 	case usigOutage:
 		if h.device != nil {
-			h.device.downUntil = c.now + lasting
-			h.device.restart()
+			h.device.fail(lasting, d.chance(0.5))
 		}
 	}
 }
 
 // absent keeps a replica away while the others prune the log that it needs.
 func (n *nemesis) absent(h *host) {
+	if a := n.c.adversary; a != nil && a.tricks[falseSnapshots] {
+		// A replica first asks the next one up for a snapshot.
+		replicas := n.c.Config.N()
+		h = n.c.hosts[(a.member()+replicas-1)%replicas]
+	}
 	lasting := n.timeouts(3, 4)
 	if n.dice.chance(0.5) {
 		n.crash(h, lasting)
@@ -286,7 +290,11 @@ func (n *nemesis) onEvent(id int, e replica.Event) {
 		}
 	case replica.TransferStarted, replica.SnapshotInstalled, replica.LogPruned:
 		// Transfers mostly come late, so these crashes go on after the healing.
-		if h := n.c.hosts[id]; n.lateCrashes > 0 && n.dice.chance(0.3) {
+		odds := 0.1
+		if e.Kind == replica.TransferStarted {
+			odds = 0.8
+		}
+		if h := n.c.hosts[id]; n.lateCrashes > 0 && n.dice.chance(odds) {
 			n.lateCrashes--
 			h.later(n.dice.span(0, n.trips(4)), func() {
 				h.crash(n.dice.between(0, h.disk.Applied()-h.disk.Synced()))
@@ -312,7 +320,7 @@ func (n *nemesis) heal(breakSome bool) (healthy []*host) {
 		h := c.hosts[i]
 		h.pausedUntil, h.stalledUntil, h.disk.full = 0, 0, false
 		if h.device != nil {
-			h.device.downUntil = 0
+			h.device.downUntil, h.device.nextOutage = 0, 0
 		}
 		if h.core != nil {
 			h.wake(c.now)

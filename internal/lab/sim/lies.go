@@ -84,6 +84,11 @@ func (a *adversary) falseStatus(m *wire.Status) *wire.Status {
 
 func (a *adversary) falseChunk(m *wire.Chunk) *wire.Chunk {
 	chunk := *m
+	if len(m.Entries) > 0 && a.dice.chance(0.6) { // well formed, so that only the digest can tell
+		chunk.Entries = slices.Clone(m.Entries)
+		chunk.Entries[len(m.Entries)-1] ^= 1
+		return &chunk
+	}
 	switch a.dice.IntN(6) {
 	case 0:
 		chunk.Last = !m.Last

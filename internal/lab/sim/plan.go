@@ -30,6 +30,8 @@ type plan struct {
 	clients, bursts int
 	// churn makes client processes give up, exit and be replaced.
 	churn bool
+	// heavy adds a burst of commands that is too much work for one block.
+	heavy bool
 }
 
 func drawPlan(seed uint64) plan {
@@ -52,6 +54,8 @@ func drawPlan(seed uint64) plan {
 		p.calm, p.rogue = true, true
 	case kind < 35:
 		p.drawSiege(d)
+	case kind < 41:
+		p.drawRescue(d)
 	default:
 		p.rogue = d.chance(0.15)
 		p.drawFaults(d)
@@ -61,6 +65,7 @@ func drawPlan(seed uint64) plan {
 		}
 	}
 	p.rests = len(p.Byzantine) == 0 && d.chance(0.4)
+	p.heavy = !p.siege && d.chance(0.04)
 	return p
 }
 
@@ -127,6 +132,20 @@ func (p *plan) drawSiege(d dice) {
 	}
 }
 
+// drawRescue aims a run at state transfer: a replica needs a snapshot, and
+// either its peers lie about that or it crashes on the way.
+func (p *plan) drawRescue(d dice) {
+	p.Settings.CheckpointBytes, p.ChunkBytes = state.BlockWeight, pick(d, 128, 512)
+	p.lasting = time.Duration(d.between(5, 8)) * p.ViewTimeout
+	if d.chance(0.3) {
+		p.faults = []fault{divergence, crash}
+		return
+	}
+	p.faults = pick(d, []fault{absence}, []fault{absence, crash})
+	p.drawByzantine(d)
+	p.tricks = []trick{falseSnapshots}
+}
+
 func (p *plan) drawByzantine(d dice) {
 	var members set
 	for count := pick(d, p.Settings.Faults, p.Settings.Faults, d.between(1, p.Settings.Faults)); members.size() < count; {
@@ -152,10 +171,10 @@ func (p *plan) drawTricks(d dice) {
 func (p plan) String() string {
 	return fmt.Sprintf("seed %d: N %d, %+v\n"+
 		"  timeout %v, latency %v+%v, ordered %v, sync %v, outside USIGs %v, pool %d, block %d commands or %d bytes, chunk %d\n"+
-		"  %d clients, churn %v, rogue client %v, faults for %v: %q\n"+
+		"  %d clients, churn %v, heavy commands %v, rogue client %v, faults for %v: %q\n"+
 		"  Byzantine %v, USIGs %v: %q",
 		p.Seed, p.Replicas, p.Settings,
 		p.ViewTimeout, p.latency, p.jitter, p.ordered, p.SyncDelay, p.OutsideUSIG, p.PoolCommands, p.BlockCommands, p.BlockBytes, p.ChunkBytes,
-		p.clients, p.churn, p.rogue, p.lasting, p.faults,
+		p.clients, p.churn, p.heavy, p.rogue, p.lasting, p.faults,
 		p.Byzantine, p.USIGs, p.tricks)
 }

@@ -13,6 +13,8 @@ const (
 	rogueRegister = 255
 )
 
+var misdeeds = []string{"only to backups", "two commands under one id", "replay", "bad signature", "many sessions", "flood", "false evidence"}
+
 // rogue is a Byzantine client.
 type rogue struct {
 	*Client
@@ -73,7 +75,7 @@ func (r *rogue) misbehave() {
 	backups := everybody.and(setOf(c.Config.Primary(0, 0)).not())
 	to := pick(d, everybody, backups, backups, d.half(n))
 	r.next++
-	deed := pick(d, "only to backups", "two commands under one id", "replay", "bad signature", "many sessions", "flood", "false evidence")
+	deed := pick(d, misdeeds...)
 	c.tally("rogue client: "+deed, true)
 	c.tracef("%s misbehaves: %s", r.name, deed)
 	switch deed {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/internal/consensus"
+	"github.com/duobft/duobft/internal/replica"
 )
 
 const (
@@ -117,6 +118,14 @@ func (r *run) scheduleWork() {
 			r.nemesis.after(at+d.span(0, spread), r.submit)
 		}
 	}
+	if p.heavy {
+		r.nemesis.after(d.span(0, p.lasting), func() {
+			client := pick(d, r.callers...)
+			for range d.between(4, 5) {
+				client.submit(command{op: opHeavy}, d.chance(0.5))
+			}
+		})
+	}
 	if p.rogue {
 		rogue := &rogue{Client: r.addClient(rogueKey, false), dice: newDice(p.Seed, "rogue")}
 		for range d.between(2, 8) {
@@ -169,6 +178,7 @@ func (r *run) awaitRepair(h *host, limit time.Duration) {
 			r.fail("repair", "%s's state still differs after %v\n%s", h.name, limit, r.summary())
 		}
 	}
+	r.tally("run: state repaired", r.violation == nil && r.Count(replica.Diverged) > 0)
 }
 
 // rest mends everything, and waits for nothing but heartbeats and no writes.

@@ -4,7 +4,10 @@ import (
 	"bytes"
 	"errors"
 	"maps"
+	"os"
+	"regexp"
 	"runtime"
+	"slices"
 	"testing"
 	"time"
 
@@ -22,14 +25,31 @@ func TestSeeds(t *testing.T) {
 			reached[path] += count
 		}
 	})
-	wanted := []string{"view-started", "opened-on-trail", "rollback", "vote-resumed", "host: crash lost outputs", "run: fell silent"}
-	wanted = append(wanted, trickNames[:]...)
-	for f := range faultCount {
-		wanted = append(wanted, "fault: "+f.String())
-	}
-	for _, path := range wanted {
-		if reached[path] == 0 {
+	// A few hundred seeds are not sure to reach these.
+	tooRare := []string{"reported-dead-fork", "client: early answer undone"}
+	for _, path := range Paths() {
+		if reached[path] == 0 && !slices.Contains(tooRare, path) {
 			t.Errorf("no seed reached %q", path)
+		}
+		delete(reached, path)
+	}
+	if len(reached) > 0 {
+		t.Errorf("Paths leaves out %v", reached)
+	}
+}
+
+func TestPathsListsEveryEvent(t *testing.T) {
+	for _, file := range []string{"../../consensus/event.go", "../../replica/event.go"} {
+		source, err := os.ReadFile(file)
+		must(t, err)
+		declared := regexp.MustCompile(`Event(?:Kind)? = "(.+)"`).FindAllSubmatch(source, -1)
+		if len(declared) == 0 {
+			t.Errorf("found no events in %s", file)
+		}
+		for _, match := range declared {
+			if !slices.Contains(Paths(), string(match[1])) {
+				t.Errorf("Paths leaves out %s", match[1])
+			}
 		}
 	}
 }

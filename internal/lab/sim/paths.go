@@ -1,0 +1,39 @@
+package sim
+
+import (
+	"github.com/duobft/duobft/internal/consensus"
+	"github.com/duobft/duobft/internal/replica"
+)
+
+var events = []replica.EventKind{
+	consensus.Proposed, consensus.Voted, consensus.Locked, consensus.ProvedByLocks, consensus.ProvedByChild,
+	consensus.Equivocation, consensus.ViewRequested, consensus.ViewEntered, consensus.ViewJoined, consensus.ViewStarted,
+	consensus.ViewFailed, consensus.ReportedTrail, consensus.ReportedDead, consensus.ReportRefused, consensus.ReportPassed,
+	consensus.ReportsRelayed, consensus.NewViewRefused, consensus.OpenedOnLock, consensus.OpenedOnTrail,
+	consensus.VoteResumed, consensus.BlockFetched, consensus.HeadersFetched, consensus.SignatureForged,
+	replica.HybridCommit, replica.FinalCommit, replica.Rollback, replica.HybridUndone, replica.Accused,
+	replica.Refused, replica.Forwarded, replica.Deferred, replica.BadRequest,
+	replica.CheckpointTaken, replica.CheckpointStable, replica.LogPruned, replica.Diverged, replica.TransferStarted,
+	replica.TransferResumed, replica.TransferStalled, replica.TransferRejected, replica.SnapshotInstalled,
+}
+
+// Paths lists all that Result.Counts can count, so that what no run reached can be told too.
+func Paths() []string {
+	paths := []string{
+		"client: early answer", "client: early answer undone", "client: session expired", "client: told busy",
+		"host: USIG answer lost in a crash", "host: USIG answer lost in an outage",
+		"host: crash lost outputs", "host: crash lost writes", "host: stopped by a full disk",
+		"report: trail rooted below the lock", "report: with a trail",
+		"run: fell silent", "run: state repaired",
+	}
+	for _, event := range events {
+		paths = append(paths, string(event))
+	}
+	for f := range faultCount {
+		paths = append(paths, "fault: "+f.String())
+	}
+	for _, deed := range misdeeds {
+		paths = append(paths, "rogue client: "+deed)
+	}
+	return append(paths, trickNames[:]...)
+}
