@@ -1,0 +1,109 @@
+package mutants
+
+// mutant is the engine with one rule taken out.
+type mutant struct {
+	name    string
+	patches []patch
+	// by lists the checks that may catch it, besides those of safety.
+	by []string
+}
+
+// patch replaces text that occurs once in a file under internal. In the new
+// text, MUTANT is true only while this mutant is the one being run. So one
+// build serves all, and with none chosen it behaves as the product does.
+type patch struct{ file, old, new string }
+
+// off leaves out a statement.
+func off(file, statement string) []patch {
+	return []patch{{file, statement, "if !MUTANT {\n" + statement + "\n}"}}
+}
+
+// never makes a condition false, and always makes it true.
+func never(file, condition string) []patch {
+	return []patch{{file, condition, "(!MUTANT && " + condition + ")"}}
+}
+
+func always(file, condition string) []patch {
+	return []patch{{file, condition, "(MUTANT || " + condition + ")"}}
+}
+
+// before puts code in front of some text.
+func before(file, text, code string) []patch { return []patch{{file, text, code + "\n" + text}} }
+
+// unsynced lets a batch go to the USIG without a sync, if a condition holds.
+func unsynced(condition string) []patch {
+	const sync = "r.out.Sync = true"
+	return []patch{{askUSIG, sync, "if !(MUTANT && " + condition + ") {\n" + sync + "\n}"}}
+}
+
+const (
+	attest     = "consensus/attest.go"
+	backlog    = "consensus/backlog.go"
+	commit     = "consensus/commit.go"
+	opening    = "consensus/opening.go"
+	report     = "consensus/report.go"
+	viewChange = "consensus/viewchange.go"
+	vote       = "consensus/vote.go"
+	askUSIG    = "replica/usig.go"
+	counter    = "usig/counter.go"
+)
+
+// safety is the checks that mean a broken promise, or a correct replica going back on its word.
+var safety = []string{
+	"agreement", "hybrid promise", "false alarm", "contradiction", "unfounded lock", "unfounded commit",
+	"equal state", "equal results", "exactly once", "linearizability", "authenticity",
+}
+
+// stranded is how a replica fails that comes back without something that it needs.
+var stranded = []string{"fatal error", "USIG refusal"}
+
+var mutants = []mutant{
+	// The departures from the paper.
+	{name: "certs-only", patches: never(report, "len(blocks) > 0")},
+	{name: "no-seal", patches: []patch{
+		{report, "c.verifier.Verify(signed, seal.Claim(c.config.ID, member.USIG))",
+			"(MUTANT && c.verifier.Verify(signed) || c.verifier.Verify(signed, seal.Claim(c.config.ID, member.USIG)))"},
+	}},
+	{name: "no-links", patches: before(report, "if parent != vote ||", "if MUTANT { claims = claims[len(claims)-1:] }")},
+	{name: "no-opening", patches: []patch{
+		{report, "b.follows(parent)", "(b.follows(parent) || MUTANT && b.header.Parent == parent.Digest && b.Height == parent.Height+1)"},
+	}},
+	{name: "free-opening", patches: before("wire/block.go", "return usig.Statement{Lane: usig.OpeningLane(d.Chain)", "if MUTANT { position.Height = r.Height }")},
+	{name: "no-lock", patches: before(report, "if blocks := r.above(lock);", "if MUTANT && outranks(r.tip(), base) { base, above = r.tip(), r.trail }")},
+	{name: "blind-child", patches: before(vote, "return b.justify != nil\n", "if MUTANT && b.justify == nil { lock := c.state.Lock; b.justify = &lock }")},
+	{name: "one-qc", patches: []patch{{commit, "qc.Kind == wire.KindHybrid", "qc.Kind == wire.KindHybrid || MUTANT && qc.Kind == wire.KindVote"}}},
+
+	// What must outlive a crash.
+	{name: "unsynced-block", patches: unsynced("r.usig == nil && !asks[0].Seal"), by: stranded},
+	{name: "unsynced-view", patches: unsynced("r.usig == nil && asks[0].Seal"), by: stranded},
+	{name: "unsynced-usig", patches: unsynced("r.usig != nil")},
+	{name: "unsynced-lock", patches: off(commit, "c.host.Sync()")},
+	{name: "unsynced-report", patches: off(report, "c.host.Sync()")},
+	// If its correct signers forget an opening, nobody can fetch it, and nothing above it can run.
+	{name: "unsynced-opening", patches: off(opening, "c.host.Sync()"), by: []string{"progress"}},
+	{name: "unsaved-usig", patches: off(askUSIG, "r.batch.Set(usigKey, state)")},
+	{name: "unsaved-answers", patches: off(attest, "c.host.SaveBlock(b.Ref, b.proposal())"), by: stranded},
+	{name: "no-repeat", patches: off(counter, "repeatable[s.request()] = s"), by: stranded},
+	{name: "no-report-after-restart", by: []string{"progress"}, patches: []patch{
+		{viewChange, "seal *usig.Statement", "seal *usig.Statement\nenteredSinceStart bool"},
+		{viewChange, "c.pace = pace{}", "c.pace = pace{}\nc.change.enteredSinceStart = true"},
+		{attest, "c.change.seal == nil", "c.change.seal == nil && (!MUTANT || c.change.enteredSinceStart)"},
+	}},
+	{name: "pruned-trail", patches: before(backlog, "return min(height, c.state.Root.Height)", "if MUTANT { return height }"), by: stranded},
+
+	// Other checks of what peers send.
+	{name: "seal-keeps-floor", patches: off(counter, "l.floor = floor")},
+	{name: "stale-seal", patches: never(report, "seal.Floor != c.floor(m.View)")},
+	{name: "other-lane-seal", patches: never(report, "seal.Lane != usig.VoteLane(c.domain.Chain)")},
+	{name: "hidden-trail", patches: []patch{{report, "r.trail == nil", "r.trail == nil && !(MUTANT && len(m.Trail) == 0)"}}},
+	{name: "unattested-opening", patches: before(opening, "if len(m.Reports) !=", "if MUTANT { claims = claims[:1] }")},
+	{name: "few-reports", patches: []patch{
+		{opening, "len(m.Reports) != c.config.Quorum()", "(len(m.Reports) != c.config.Quorum() && !MUTANT || len(m.Reports) == 0)"},
+	}},
+	{name: "any-base", patches: []patch{
+		{opening, "o.opening.Ref == ref {", "o.opening.Ref == ref || MUTANT {\nif MUTANT { o.opening = &block{Ref: ref, header: m.Opening} }"},
+	}},
+	{name: "late-lock", patches: never(commit, "ref.View != c.state.View")},
+	{name: "any-parent", patches: always(vote, "b.follows(tip)")},
+	{name: "unsigned-payload", patches: always(vote, "p.Payload.Authentic(c.config.ID, c.verifier)")},
+}
