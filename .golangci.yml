@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [docker, mutants]
+  build-tags: [docker, mutants, endurance, variants]
   timeout: 10m
 
 linters:

@@ -43,6 +43,7 @@ type ReplicaStatus struct {
 	HybridHeight uint64 `json:"hybrid_height"`
 	FinalHeight  uint64 `json:"final_height"`
 	StateDigest  string `json:"state_digest"`
+	BrokenUSIGs  []int  `json:"broken_usigs"`
 }
 
 // Reserve holds n consecutive free ports until the test ends.
