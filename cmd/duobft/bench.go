@@ -3,8 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/duobft/duobft/client"
@@ -21,14 +19,21 @@ const (
 	maxBenchBytes   = 1 << 30
 )
 
+// maxBenchRate is far above any cluster's, and keeps the schedule's arithmetic in range.
+const maxBenchRate = 10_000_000
+
 func benchCommand() *cobra.Command {
 	var load bench.Load
 	var identities int
 	cmd := &cobra.Command{
 		Use:   "bench",
-		Short: "Measure throughput and latency of writes",
+		Short: "Measure throughput and latency",
 		Long: `Runs closed-loop clients: each writes a random value, waits for the answer, and
 writes again. The keys are under ` + bench.KeyPrefix + `, and stay in the store.
+
+With --reads, that share of the operations reads keys that the run has written.
+With --rate, operations fall due on a fixed schedule, and latency counts from when
+each was due, so time spent waiting for a free client is not hidden.
 
 The clients are shared out among identities. Each identity has its own connections,
 session and signatures, and the commands of its clients can share a signature.
@@ -37,16 +42,19 @@ directories beside it (DIR-NAME, from init --clients), in turn. So each has a ke
 of its own only if there are that many; the result says how many were used.
 
 --commit hybrid, bft and both stand for --hybrid 100, 0 and 50.`,
-		Example: "  duobft bench --clients 512 --hybrid 50",
+		Example: "  duobft bench --clients 512 --hybrid 50\n  duobft bench --rate 2000 --reads 90 --keys 10000 --warmup 2s",
 		Args:    operands(0, 0),
 	}
 	flags := cmd.Flags()
-	flags.IntVar(&load.Clients, "clients", 64, "writes in flight")
+	flags.IntVar(&load.Clients, "clients", 64, "operations in flight (with --rate, the most that may be)")
 	flags.IntVar(&identities, "identities", 4, "separate sets of connections (at most one for each client)")
 	flags.IntVar(&load.Size, "size", 512, "bytes in a value")
-	flags.DurationVar(&load.Duration, "duration", 10*time.Second, "how long to write")
-	flags.IntVar(&load.HybridPercent, "hybrid", 100, "percent of writes that wait for the hybrid commit; the rest wait for BFT")
+	flags.DurationVar(&load.Duration, "duration", 10*time.Second, "how long to measure")
+	flags.IntVar(&load.HybridPercent, "hybrid", 100, "percent of operations that wait for the hybrid commit; the rest wait for BFT")
 	flags.IntVar(&load.Keys, "keys", 0, "how many keys to write at random (0: every key is new)")
+	flags.IntVar(&load.ReadPercent, "reads", 0, "percent of operations that are reads")
+	flags.IntVar(&load.Rate, "rate", 0, "operations due each second (0: as fast as the answers come)")
+	flags.DurationVar(&load.Warmup, "warmup", 0, "how long to run, uncounted, before measuring")
 	return clientCommand(cmd, func(ctx context.Context, s *session, _ []string) error {
 		if percent, given := map[string]int{commitHybrid: 100, commitBFT: 0, commitBoth: 50}[s.commit]; given {
 			if !flags.Changed("hybrid") {
@@ -80,6 +88,12 @@ func checkLoad(load bench.Load, identities int, protocol cluster.Protocol) error
 		return usageError("--hybrid is %d: use a percentage, 0 to 100", load.HybridPercent)
 	case load.Keys < 0:
 		return usageError("--keys is %d: use a number of keys, or 0 for a new one each time", load.Keys)
+	case load.ReadPercent < 0 || load.ReadPercent > 100:
+		return usageError("--reads is %d: use a percentage, 0 to 100", load.ReadPercent)
+	case load.Rate < 0 || load.Rate > maxBenchRate:
+		return usageError("--rate is %d: use 1 to %d operations a second, or 0 for no fixed rate", load.Rate, maxBenchRate)
+	case load.Warmup < 0:
+		return usageError("--warmup is %v: use a duration such as 2s, or 0 for none", load.Warmup)
 	case load.HybridPercent < 100 && protocol == cluster.MinBFT:
 		return fmt.Errorf("--hybrid %d: %w", load.HybridPercent, client.ErrNoBFT)
 	}
@@ -94,9 +108,13 @@ func runBench(ctx context.Context, s *session, load bench.Load, identities int) 
 		return err
 	}
 	defer target.Close()
-	fmt.Fprintf(s.stderr, "Writing %d-byte values for %v (clients: %d, identities: %d, signing keys: %d).\n",
-		load.Size, load.Duration, load.Clients, identities, target.Keys)
-	result := bench.Run(ctx, load, target.Write)
+	fmt.Fprintf(s.stderr, "Measuring for %v (values: %d bytes, reads: %d%%, clients: %d, identities: %d, signing keys: %d).\n",
+		load.Duration, load.Size, load.ReadPercent, load.Clients, identities, target.Keys)
+	progress := newProgressPrinter(s.stderr, load)
+	result := bench.Drive(ctx, load, bench.Driver{
+		Write: target.Write, Read: target.Read, Progress: progress.show, ProgressEvery: progress.interval(),
+	})
+	progress.clear()
 	if s.json {
 		err = printJSON(s.out, struct {
 			bench.Result
@@ -104,29 +122,16 @@ func runBench(ctx context.Context, s *session, load bench.Load, identities int) 
 			Identities  int `json:"identities"`
 			SigningKeys int `json:"signing_keys"`
 		}{result, load.Clients, identities, target.Keys})
+		if result.Rate.PerSecond > 0 && !result.Rate.Sustained {
+			fmt.Fprintln(s.stderr, rateVerdict(result))
+		}
 	} else {
 		err = s.print(nil, benchTable(result))
 	}
 	if result.Errors > 0 && result.OpsPerSecond == 0 {
-		return fmt.Errorf("every write failed: %w", result.FirstError)
+		return fmt.Errorf("no operation succeeded: %w", result.FirstError)
 	} else if result.Errors > 0 {
-		fmt.Fprintf(s.stderr, "Warning: %d writes failed. The first: %s\n", result.Errors, escapeControls(result.FirstError.Error()))
+		fmt.Fprintf(s.stderr, "Warning: %d operations failed. The first: %s\n", result.Errors, escapeControls(result.FirstError.Error()))
 	}
 	return err
-}
-
-func benchTable(result bench.Result) string {
-	var text strings.Builder
-	fmt.Fprintf(&text, "%.0f writes/s over %.1f s, with %d errors\n\n", result.OpsPerSecond, result.Seconds, result.Errors)
-	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', tabwriter.AlignRight)
-	fmt.Fprintln(table, "COMMIT\tWRITES\tMEDIAN\tP99\tMAX\t")
-	row := func(level client.Level, l bench.Latency) {
-		if l.Count > 0 {
-			fmt.Fprintf(table, "%s\t%d\t%.2f ms\t%.2f ms\t%.2f ms\t\n", level, l.Count, l.P50, l.P99, l.Max)
-		}
-	}
-	row(client.Hybrid, result.Hybrid)
-	row(client.BFT, result.BFT)
-	_ = table.Flush() // into memory
-	return text.String()
 }

@@ -206,6 +206,10 @@ func testBench(t *testing.T, c *proctest.Cluster) {
 		t.Error(table)
 	}
 	c.Run("get", "bench/0").OK(t)
+	mixed := c.Run("bench", "--reads", "100", "--hybrid", "50", "--rate", "100", "--warmup", "50ms", "--duration", "200ms").OK(t)
+	if !strings.Contains(mixed, "reads/s") || !strings.Contains(mixed, "with 0 errors") || !strings.Contains(mixed, "rate of 100/s") {
+		t.Error(mixed)
+	}
 }
 
 func TestUpMakesAClusterAndKeepsIt(t *testing.T) {

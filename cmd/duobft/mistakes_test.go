@@ -86,6 +86,9 @@ func TestWrongUsage(t *testing.T) {
 		"get k --dir MINBFT --commit bft":  "no BFT level",
 		"bench --dir MINBFT --hybrid 50":   "no BFT level",
 		"bench --dir CLIENT --hybrid 101":  "0 to 100",
+		"bench --dir CLIENT --reads 101":   "--reads is 101",
+		"bench --dir CLIENT --rate -1":     "--rate is -1",
+		"bench --dir CLIENT --warmup -1s":  "--warmup is -1s",
 		"bench --dir CLIENT --clients 0":   "--clients is 0",
 	} {
 		args := strings.Fields(line)

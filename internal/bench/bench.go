@@ -1,14 +1,11 @@
-// Package bench puts a closed-loop write load on anything that can store a
+// Package bench puts a load of writes and reads on anything that can store a
 // value under a key, and measures throughput and latency.
 package bench
 
 import (
 	"context"
-	crand "crypto/rand"
-	"encoding/hex"
 	"fmt"
 	"math/rand/v2"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,9 +13,6 @@ import (
 
 // KeyPrefix starts every key that a run writes.
 const KeyPrefix = "bench/"
-
-// errorPause keeps a client whose writes fail at once from spinning.
-const errorPause = 10 * time.Millisecond
 
 // Write is one operation. Key and Value are reused once the Target returns.
 type Write struct {
@@ -29,114 +23,139 @@ type Write struct {
 	Hybrid bool
 }
 
-// Target does a write, and returns when it is acknowledged. It is called concurrently.
+// Target does an operation, and returns when it is acknowledged. It is called
+// concurrently. One ctx serves many operations, so it may outlive the call.
 type Target func(ctx context.Context, w Write) error
 
 // Load describes a run.
 type Load struct {
-	// Clients is how many writes are in flight.
+	// Clients is how many operations are in flight; with a Rate, the most that may be.
 	Clients int
 	// Size is the length of each value. Values are random, so they do not compress.
 	Size int
-	// Keys is how many keys the writes fall on at random. With 0, every key is new.
+	// Keys is how many keys the operations fall on at random. With 0, every write has a new key.
 	Keys          int
 	HybridPercent int
-	// Duration is how long new writes start, and Timeout how long each may take.
+	// Duration is how long counted operations start, and Timeout how long each may take once sent.
 	Duration, Timeout time.Duration
+	// Warmup is how long the load runs, uncounted, before Duration begins.
+	Warmup time.Duration
+	// ReadPercent of the operations go to Driver.Read. If it is above 0, the run
+	// first writes all the Keys or, if that is 0, one key for each client.
+	ReadPercent int
+	// Rate is how many operations fall due each second, and latency counts from
+	// then. With 0, each client starts an operation when its last one ends.
+	Rate int
 }
 
-// Result is what a run measured. Failed writes count only as Errors.
+// Driver joins a run to the system under test and to whoever watches.
+type Driver struct {
+	Write Target
+	// Read gets no Value, and must fail if the key is absent. Only a load with reads needs it.
+	Read Target
+	// Progress, if set, is called from one goroutine, once in each ProgressEvery.
+	Progress      func(Progress)
+	ProgressEvery time.Duration
+}
+
+// Result is what a run measured. Failed operations count only as Errors.
 type Result struct {
+	// OpsPerSecond counts writes and reads.
 	OpsPerSecond float64 `json:"ops_per_second"`
 	Errors       int     `json:"errors"`
-	Hybrid       Latency `json:"hybrid"`
-	BFT          Latency `json:"bft"`
-	// Seconds includes the wait for the last writes.
+	// Hybrid and BFT are of writes alone.
+	Hybrid Latency `json:"hybrid"`
+	BFT    Latency `json:"bft"`
+	Reads  Reads   `json:"reads,omitzero"`
+	Rate   Rate    `json:"rate,omitzero"`
+	// Seconds leaves out the warm-up, and includes the wait for the last operations.
 	Seconds    float64 `json:"seconds"`
 	FirstError error   `json:"-"`
 }
 
+// Reads is the latency of reads at each level.
+type Reads struct {
+	Hybrid Latency `json:"hybrid"`
+	BFT    Latency `json:"bft"`
+}
+
 type run struct {
 	Load
-	target  Target
+	driver  Driver
 	prefix  string
-	end     time.Time
+	clients []*client
 	nextKey atomic.Uint64
-
-	mu          sync.Mutex
-	hybrid, bft *Histogram
-	result      Result
+	// schedule is nil until the keys that reads need are written.
+	schedule atomic.Pointer[schedule]
+	tally    *tally
 }
 
-// Run drives the target. Ending ctx ends the run early, and writes cut short by that are not counted.
+// Run drives a target with writes alone.
 func Run(ctx context.Context, load Load, target Target) Result {
-	r := &run{Load: load, target: target, prefix: KeyPrefix, hybrid: NewHistogram(), bft: NewHistogram()}
+	load.ReadPercent = 0
+	return Drive(ctx, load, Driver{Write: target})
+}
+
+// Drive runs the load. Ending ctx ends the run early, and operations cut short by that are not counted.
+func Drive(ctx context.Context, load Load, driver Driver) Result {
+	r := &run{Load: load, driver: driver, prefix: KeyPrefix, tally: newTally()}
 	if load.Keys == 0 {
-		seed := randomSeed()
-		r.prefix = fmt.Sprintf("%s%s/", KeyPrefix, hex.EncodeToString(seed[:6]))
+		r.prefix = fmt.Sprintf("%s%012x/", KeyPrefix, rand.Uint64()>>16)
 	}
-	start := time.Now()
-	r.end = start.Add(load.Duration)
+	for id := range load.Clients {
+		r.clients = append(r.clients, newClient(r, id))
+	}
+	defer r.watch()()
+	if err := r.fill(ctx); ctx.Err() != nil {
+		return Result{}
+	} else if err != nil {
+		return Result{Errors: 1, FirstError: fmt.Errorf("writing the keys to be read: %w", err)}
+	}
+	s := newSchedule(load, time.Now())
+	r.schedule.Store(s)
+	r.eachClient(func(c *client) { c.loop(ctx, s) })
+	if load.Rate > 0 {
+		sleep(ctx, time.NewTimer(0), time.Until(s.end)) // the last operation falls due before the end
+	}
+	return r.result(s, time.Now())
+}
+
+func (r *run) eachClient(do func(*client)) {
 	var loops sync.WaitGroup
-	for client := range load.Clients {
-		loops.Go(func() { r.loop(ctx, client) })
+	for _, c := range r.clients {
+		loops.Go(func() {
+			defer c.dropContext()
+			do(c)
+		})
 	}
 	loops.Wait()
-	r.result.Seconds = time.Since(start).Seconds()
-	r.result.Hybrid, r.result.BFT = r.hybrid.Latency(), r.bft.Latency()
-	if done := r.result.Hybrid.Count + r.result.BFT.Count; done > 0 {
-		r.result.OpsPerSecond = float64(done) / r.result.Seconds
-	}
-	return r.result
 }
 
-func (r *run) loop(ctx context.Context, client int) {
-	source := rand.NewChaCha8(randomSeed())
-	random := rand.New(source)
-	w := Write{Client: client, Key: []byte(r.prefix), Value: make([]byte, r.Size)}
-	for ctx.Err() == nil && time.Now().Before(r.end) {
-		w.Key = strconv.AppendUint(w.Key[:len(r.prefix)], r.keyNumber(random), 10)
-		w.Hybrid = random.IntN(100) < r.HybridPercent
-		_, _ = source.Read(w.Value) // documented never to fail
-
-		limited, cancel := context.WithTimeout(ctx, r.Timeout)
-		sent := time.Now()
-		err := r.target(limited, w)
-		took := time.Since(sent)
-		cancel()
-		if err != nil && ctx.Err() != nil {
-			return
+// fill writes the keys that the first reads will ask for, and stops at the first failure.
+func (r *run) fill(ctx context.Context) error {
+	if r.ReadPercent == 0 {
+		return nil
+	}
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	r.eachClient(func(c *client) {
+		if err := c.fill(ctx); err != nil {
+			fail(err)
 		}
-		r.record(w.Hybrid, took, err)
-		if err != nil {
-			time.Sleep(errorPause)
-		}
-	}
+	})
+	return context.Cause(ctx)
 }
 
-func (r *run) keyNumber(random *rand.Rand) uint64 {
-	if r.Keys == 0 {
-		return r.nextKey.Add(1)
+func (r *run) result(s *schedule, now time.Time) Result {
+	for _, c := range r.clients {
+		c.flush()
 	}
-	return random.Uint64N(uint64(r.Keys))
-}
-
-func (r *run) record(hybrid bool, took time.Duration, err error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	switch {
-	case err != nil:
-		if r.result.Errors++; r.result.FirstError == nil {
-			r.result.FirstError = err
-		}
-	case hybrid:
-		r.hybrid.Add(took)
-	default:
-		r.bft.Add(took)
+	result, done := r.tally.result()
+	if result.Seconds = max(now.Sub(s.counted), 0).Seconds(); result.Seconds > 0 {
+		result.OpsPerSecond = float64(done) / result.Seconds
 	}
-}
-
-func randomSeed() (seed [32]byte) {
-	_, _ = crand.Read(seed[:]) // documented never to fail
-	return seed
+	if r.Rate > 0 {
+		result.Rate = s.verdict(now, done)
+	}
+	return result
 }

@@ -17,7 +17,9 @@ const (
 type Latency struct {
 	Count int     `json:"count"`
 	P50   float64 `json:"p50_ms"`
+	P90   float64 `json:"p90_ms"`
 	P99   float64 `json:"p99_ms"`
+	P999  float64 `json:"p999_ms"`
 	Max   float64 `json:"max_ms"`
 }
 
@@ -44,7 +46,7 @@ func (h *Histogram) Add(d time.Duration) {
 
 // Latency reports what has been added: all zeros if nothing has.
 func (h *Histogram) Latency() Latency {
-	quantiles, err := h.sketch.GetValuesAtQuantiles([]float64{0.5, 0.99})
+	quantiles, err := h.sketch.GetValuesAtQuantiles([]float64{0.5, 0.9, 0.99, 0.999})
 	if err != nil {
 		return Latency{}
 	}
@@ -54,7 +56,9 @@ func (h *Histogram) Latency() Latency {
 	return Latency{
 		Count: int(h.sketch.GetCount()),
 		P50:   milliseconds(quantiles[0]),
-		P99:   milliseconds(quantiles[1]),
+		P90:   milliseconds(quantiles[1]),
+		P99:   milliseconds(quantiles[2]),
+		P999:  milliseconds(quantiles[3]),
 		Max:   milliseconds(float64(h.longest)),
 	}
 }

@@ -70,13 +70,25 @@ func (i *identity) open(ctx context.Context, dir string, timeout time.Duration) 
 
 // Write is a bench.Target.
 func (t *Target) Write(ctx context.Context, w bench.Write) error {
-	identity := &t.identities[w.Client%len(t.identities)]
-	store := identity.bft
-	if w.Hybrid {
-		store = identity.hybrid
-	}
-	_, err := store.Put(ctx, string(w.Key), w.Value)
+	_, err := t.store(w).Put(ctx, string(w.Key), w.Value)
 	return err
+}
+
+// Read is a bench.Target that fails if the key is absent.
+func (t *Target) Read(ctx context.Context, w bench.Write) error {
+	_, found, err := t.store(w).Get(ctx, string(w.Key))
+	if err == nil && !found {
+		return fmt.Errorf("key %s was written, but a read did not find it", w.Key)
+	}
+	return err
+}
+
+func (t *Target) store(w bench.Write) *kv.Client {
+	identity := &t.identities[w.Client%len(t.identities)]
+	if w.Hybrid {
+		return identity.hybrid
+	}
+	return identity.bft
 }
 
 // Close drops all connections.
