@@ -74,7 +74,9 @@ func simulate(cmd *cobra.Command, flags simFlags) error {
 		reported := totals.began
 		sim.RunMany(ctx, flags.seed, flags.runs, flags.workers, func(result sim.Result) {
 			totals.add(result)
-			if result.Violation != nil && !flags.keepGoing {
+			if result.Violation != nil && flags.keepGoing {
+				cmd.PrintErrf("seed %d violates %q\n", result.Seed, result.Violation.Check)
+			} else if result.Violation != nil {
 				stop()
 			}
 			if time.Since(reported) >= progressEvery {

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/duobft/duobft/internal/crypt"
@@ -29,6 +30,8 @@ type checkpoints struct {
 	certified []signedCheckpoint
 	// diverged says that final state differs from the quorum's, and awaits a snapshot.
 	diverged bool
+	// remade is the last slot whose snapshot it has tried to make again.
+	remade uint64
 
 	// marks are where the log can be cut, oldest first, and pruned is where it was.
 	marks  []mark
@@ -166,6 +169,8 @@ func (r *Replica) compareCheckpoints() {
 		case own == nil || own.agreed:
 		case own.digest == certified.digest:
 			own.agreed = true
+			r.state.ForgetUndo(&r.batch, own.Checkpoint.Slot)
+			r.write()
 			r.pruneLog(&own.Checkpoint)
 		default:
 			r.diverge(own.digest, certified)
@@ -210,6 +215,17 @@ func (r *Replica) releaseCheckpoints() {
 	})
 }
 
+func (r *Replica) remakeStable() {
+	c := &r.checkpoints
+	c.remade = c.stableSlot()
+	snapshot, err := r.state.SnapshotAt(c.remade)
+	if !r.fail(err) && snapshot != nil {
+		stable := &ownCheckpoint{signedCheckpoint: c.certified[len(c.certified)-1], snapshot: snapshot, agreed: true}
+		c.own = append(c.own, stable)
+		slices.SortFunc(c.own, func(a, b *ownCheckpoint) int { return cmp.Compare(a.Checkpoint.Slot, b.Checkpoint.Slot) })
+	}
+}
+
 func (r *Replica) tendCheckpoints() {
 	c := &r.checkpoints
 	needed, proposed := false, false
@@ -229,6 +245,9 @@ func (r *Replica) tendCheckpoints() {
 	}
 	// Snapshots do not outlive a restart, so a peer in need may have to get a new one.
 	slot := r.state.Slot()
+	if stable := c.stableSlot(); needed && !c.diverged && stable > c.remade && stable < slot && c.ownAt(stable) == nil {
+		r.remakeStable()
+	}
 	if needed && !c.diverged && slot > 0 && slot >= c.stableSlot() && c.ownAt(slot) == nil && (proposed || c.ownAt(c.stableSlot()) == nil) {
 		r.takeCheckpoint()
 	}

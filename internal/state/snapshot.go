@@ -3,6 +3,7 @@ package state
 import (
 	"encoding/binary"
 	"fmt"
+	"sort"
 
 	"github.com/duobft/duobft/internal/storage"
 )
@@ -15,11 +16,13 @@ const MaxChunk = 4 << 20
 type Snapshot struct {
 	store      storage.Snapshot
 	generation byte
+	// undone overrides the store, in key order.
+	undone []pair
 }
 
 // Snapshot holds final state as it is now. It copies nothing.
 func (s *State) Snapshot() *Snapshot {
-	return &Snapshot{s.final.store.Snapshot(), s.position.generation}
+	return &Snapshot{store: s.final.store.Snapshot(), generation: s.position.generation}
 }
 
 // Release lets the store drop what has since been overwritten.
@@ -28,14 +31,33 @@ func (s *Snapshot) Release() { s.store.Release() }
 // Chunk encodes at least size bytes of the entries from a key onward, unless they
 // are the last. Each entry is its key and its value, each after its length.
 func (s *Snapshot) Chunk(from []byte, size int) (entries []byte, last bool, err error) {
-	start, end := generationRange(s.generation)
 	last = true
+	add := func(key, value []byte) {
+		if value != nil && last {
+			if last = len(entries) < size; last {
+				entries = appendSized(appendSized(entries, key), value)
+			}
+		}
+	}
+	undone := s.undone[sort.Search(len(s.undone), func(i int) bool { return s.undone[i].key >= string(from) }):]
+	start, end := generationRange(s.generation)
 	err = s.store.Scan(append(start, from...), end, func(key, value []byte) bool {
-		if last = len(entries) < size; last {
-			entries = appendSized(appendSized(entries, key[2:]), value)
+		overridden := false
+		for key = key[2:]; last && len(undone) > 0 && undone[0].key <= string(key); undone = undone[1:] {
+			overridden = undone[0].key == string(key)
+			add([]byte(undone[0].key), undone[0].value)
+		}
+		if value == nil {
+			value = []byte{} // empty, not absent
+		}
+		if !overridden {
+			add(key, value)
 		}
 		return last
 	})
+	for ; last && len(undone) > 0; undone = undone[1:] {
+		add([]byte(undone[0].key), undone[0].value)
+	}
 	if err != nil {
 		return nil, false, fmt.Errorf("read a snapshot: %w", err)
 	}

@@ -127,6 +127,9 @@ func (s *State) Finalize() error {
 	s.position.tips[s.position.slot%uint64(s.config.Chains)] = l.block
 	s.position.slot++
 	s.position.weight += l.weight
+	if s.keepsUndo() {
+		s.batch.Set(undoKey(s.position.slot), encodeUndo(l.writes))
+	}
 	s.batch.Set(positionKey, s.position.encode())
 	if err := s.final.store.Apply(&s.batch); err != nil {
 		s.final.fail(fmt.Errorf("write final state: %w", err))

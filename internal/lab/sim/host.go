@@ -79,6 +79,7 @@ type heldOutput struct {
 	replica.Output
 	events  []replica.Event
 	batches int
+	info    *wire.Info
 }
 
 var errDiskFull = errors.New("simulated disk is full")
@@ -264,7 +265,7 @@ func (h *host) drain() bool {
 		h.c.fail("full disk", "%s went on after a write failed", h.name)
 	}
 	if out.Sync || len(out.Sends)+len(out.Answers)+len(out.Asks)+len(h.events) > 0 {
-		h.held = append(h.held, heldOutput{out, h.events, h.disk.Applied()})
+		h.held = append(h.held, heldOutput{Output: out, events: h.events, batches: h.disk.Applied()})
 		h.events = nil
 		h.flush()
 	}
@@ -314,6 +315,9 @@ func (h *host) release(out *heldOutput) {
 	for _, event := range out.events {
 		c.ledger.observed(h.id, event)
 	}
+	if out.info != nil {
+		c.history.sawState(h, *out.info)
+	}
 	if len(out.Asks) > 0 {
 		h.device.offer(out.Asks)
 	}
@@ -325,7 +329,9 @@ func (h *host) inspect() {
 		h.advanced = false
 		info := h.core.Info()
 		h.finalSlot, h.digest = info.FinalHeight, info.StateDigest
-		h.c.history.sawState(h, info)
+		// In MinBFT, final state can rest on a vote of its own that a crash would erase.
+		h.held = append(h.held, heldOutput{info: &info})
+		h.flush()
 	}
 	if h.turns++; h.turns%sizesEvery == 0 {
 		h.core.Sizes(func(name string, size, limit int) {

@@ -4,6 +4,7 @@ import (
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/storage"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -131,10 +132,27 @@ func (l *ledger) parent(b *block) *block {
 	if b.header == nil {
 		return nil
 	}
+	if l.chains[b.chain].headed[b.header.Parent] == nil {
+		l.learnUnsent(b)
+	}
 	if parent := l.chains[b.chain].headed[b.header.Parent]; parent != nil && parent.Height+1 == b.Height {
 		return parent
 	}
 	return nil
+}
+
+// learnUnsent finds b's parent on the disk of a correct primary that crashed before sending it.
+func (l *ledger) learnUnsent(b *block) {
+	h := l.c.hosts[l.c.Config.Primary(b.chain, b.View)]
+	if !h.correct {
+		return
+	}
+	key := crypt.Text{storage.BlockPrefix, byte(b.chain)}.Uint(b.Height - 1).Digest(b.header.Parent)
+	if record, found, _ := h.disk.Get(key); found {
+		if saved, err := wire.DecodeBlock(record); err == nil {
+			l.header(b.chain, &saved.Header)
+		}
+	}
 }
 
 func (l *ledger) extends(b, ancestor *block) bool {

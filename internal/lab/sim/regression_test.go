@@ -6,6 +6,7 @@ import (
 
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/consensus"
+	"github.com/duobft/duobft/internal/replica"
 	"github.com/duobft/duobft/internal/usig"
 	"github.com/duobft/duobft/internal/wire"
 )
@@ -82,5 +83,26 @@ func TestReplicaAloneInALaterViewFallsSilent(t *testing.T) {
 	must(t, c.RunUntil(time.Minute, func() bool { return c.now-c.lastNoise > 5*time.Second }))
 	if alone, rest := c.Info(loner).Chains[0].View, c.Info(0).Chains[0].View; alone != 1 || rest != 0 {
 		t.Fatalf("the loner is in view %d and the rest in %d, want 1 and 0", alone, rest)
+	}
+}
+
+// With one replica down and one far behind, nobody is left to co-sign a new checkpoint.
+func TestMinBFTServesItsStableSnapshotAfterARestart(t *testing.T) {
+	const server, laggard, gone = 0, 1, 2
+	c := New(Options{Replicas: 3, ChunkBytes: 64, Settings: cluster.Settings{Protocol: cluster.MinBFT, CheckpointBytes: 64 << 10}})
+	c.Crash(laggard)
+	client := c.AddClient()
+	for i := range 62 {
+		must(t, c.RunUntil(5*time.Second, client.submit(command{op: operation(i % 3), key: byte(i % 4)}, false).Done))
+	}
+	must(t, c.RunFor(time.Second))
+	c.Crash(gone)
+	c.Crash(server)
+	c.Restart(server)
+	c.Restart(laggard)
+	must(t, c.RunUntil(time.Minute, client.Swap(0, false).Done))
+	must(t, c.Check())
+	if c.Count(replica.SnapshotInstalled) != 1 {
+		t.Fatal("the laggard needed no snapshot")
 	}
 }
