@@ -1,0 +1,102 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/compare/internal/proc"
+	"github.com/duobft/duobft/internal/bench"
+	"github.com/duobft/duobft/internal/bench/kvtarget"
+	"github.com/duobft/duobft/internal/clusterdir"
+)
+
+const replicas = 4
+
+// build compiles the checkout as a user would: in its own module, with its own versions.
+func build(ctx context.Context, dir string) (string, error) {
+	root, err := exec.CommandContext(ctx, "go", "list", "-m", "-f", "{{.Dir}}", "github.com/duobft/duobft").Output()
+	if err != nil {
+		return "", fmt.Errorf("finding the checkout (run this as `go run -C compare .`): %w", err)
+	}
+	binary := filepath.Join(dir, "duobft")
+	cmd := exec.CommandContext(ctx, "go", "build", "-C", strings.TrimSpace(string(root)), "-o", binary, "./cmd/duobft")
+	cmd.Env = append(cmd.Environ(), "GOTMPDIR="+dir)
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("building duobft: %w\n%s", err, output)
+	}
+	return binary, nil
+}
+
+type duoCluster struct {
+	clientDir string
+	primary   int
+}
+
+// startDuoBFT runs four replicas with default settings, whose cluster file lists a key for each identity.
+func startDuoBFT(ctx context.Context, group *proc.Group, binary string, identities int) (*duoCluster, error) {
+	addresses, err := proc.Addresses(replicas)
+	if err != nil {
+		return nil, err
+	}
+	names := make([]string, identities)
+	for i := range names {
+		names[i] = fmt.Sprint("c", i)
+	}
+	dir := filepath.Join(group.Dir, "cluster")
+	if output, err := exec.CommandContext(ctx, binary, "init", "--dir", dir,
+		"--hosts", strings.Join(addresses, ","), "--clients", strings.Join(names, ",")).CombinedOutput(); err != nil {
+		return nil, fmt.Errorf("duobft init: %w\n%s", err, output)
+	}
+	for i := range replicas {
+		if err := group.Start(binary, "serve", "--dir", filepath.Join(dir, fmt.Sprint("replica-", i))); err != nil {
+			return nil, err
+		}
+	}
+	c := &duoCluster{clientDir: clusterdir.ClientDir(dir)}
+	return c, group.Await(ctx, c.findPrimary)
+}
+
+// findPrimary fails unless every replica answers.
+func (c *duoCluster) findPrimary(ctx context.Context) error {
+	conn, err := client.Open(c.clientDir)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = conn.Close() }()
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	status, err := conn.Status(ctx)
+	if err != nil {
+		return err
+	}
+	c.primary = -1
+	for _, replica := range status.Replicas {
+		if !replica.Reachable {
+			return fmt.Errorf("replica %d: %s", replica.ID, replica.Error)
+		} else if replica.Primary {
+			c.primary = replica.ID
+		}
+	}
+	if c.primary < 0 {
+		return errors.New("no replica is the primary")
+	}
+	return nil
+}
+
+func (c *duoCluster) Connect(ctx context.Context, identities int) (bench.Target, func(), error) {
+	target, err := kvtarget.Open(ctx, c.clientDir, identities, writeTimeout)
+	if err != nil {
+		return nil, nil, err
+	}
+	if target.Keys != identities {
+		target.Close()
+		return nil, nil, fmt.Errorf("%d identities have only %d keys", identities, target.Keys)
+	}
+	return target.Write, target.Close, nil
+}
