@@ -55,13 +55,20 @@ func dispatch(args []string) error {
 			return err
 		}
 	}
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	ctx, stop := untilSignal()
 	defer stop()
 	r := &run{options: o}
 	if err = r.execute(ctx); ctx.Err() != nil {
 		err = errors.New("interrupted")
 	}
 	return errors.Join(err, r.print(err == nil))
+}
+
+// untilSignal ends when the user stops the run. SIGPIPE is caught and dropped: a write to a
+// killed replica raises it, and a closed stdout must not end the process before it cleans up.
+func untilSignal() (context.Context, context.CancelFunc) {
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	return signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 }
 
 func parse(args []string) (o options, err error) {

@@ -1,7 +1,11 @@
 package main
 
 import (
+	"context"
+	"os"
+	"os/signal"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/duobft/duobft/compare/internal/report"
@@ -46,5 +50,23 @@ func TestDefaultRunJudgesEveryTargetAgainstAPeer(t *testing.T) {
 	// At 2.5 times the peers in everything, only the hybrid latency is out of bounds.
 	if results["met"] != 8 || results["missed"] != 1 || r.Verdicts[0].Of.System != duoHybrid || r.Verdicts[0].Result != "missed" {
 		t.Errorf("got %+v", r.Verdicts)
+	}
+}
+
+func TestABrokenPipeDoesNotStopTheRun(t *testing.T) {
+	ctx, stop := untilSignal()
+	defer stop()
+	seen := make(chan os.Signal, 1)
+	signal.Notify(seen, syscall.SIGPIPE, syscall.SIGTERM)
+	defer signal.Stop(seen)
+	for _, s := range []syscall.Signal{syscall.SIGPIPE, syscall.SIGTERM} {
+		if err := syscall.Kill(os.Getpid(), s); err != nil {
+			t.Fatal(err)
+		}
+		<-seen
+	}
+	<-ctx.Done()
+	if cause := context.Cause(ctx); !strings.Contains(cause.Error(), syscall.SIGTERM.String()) {
+		t.Errorf("stopped by: %v", cause)
 	}
 }
