@@ -38,7 +38,8 @@ func (c *Client) Do(ctx context.Context, command []byte, level Level) ([]byte, e
 	if err := c.checkLevel(level); err != nil {
 		return nil, err
 	}
-	call, err := c.submit(ctx, command, level == Hybrid || c.config.Protocol == cluster.MinBFT)
+	early := level == Hybrid || c.config.Protocol == cluster.MinBFT
+	call, err := c.submit(ctx, wire.Command{Early: early, Patient: early, Body: command})
 	if err != nil {
 		return nil, err
 	}
@@ -56,7 +57,7 @@ func (c *Client) Do(ctx context.Context, command []byte, level Level) ([]byte, e
 // If ctx ends before the first answer, the client stops sending the command, and
 // every wait fails with [ErrOutcomeUnknown]. After that answer ctx has no effect.
 func (c *Client) Submit(ctx context.Context, command []byte) (*Call, error) {
-	call, err := c.submit(ctx, command, true)
+	call, err := c.submit(ctx, wire.Command{Early: true, Body: command})
 	if err != nil || ctx.Done() == nil {
 		return call, err
 	}
@@ -125,17 +126,18 @@ func (c *Client) checkLevel(level Level) error {
 	return nil
 }
 
-func (c *Client) submit(ctx context.Context, command []byte, early bool) (*Call, error) {
-	if len(command) > wire.MaxCommand {
-		return nil, fmt.Errorf("%w: it has %d bytes and the limit is %d; split it up", ErrTooLarge, len(command), wire.MaxCommand)
+func (c *Client) submit(ctx context.Context, command wire.Command) (*Call, error) {
+	if len(command.Body) > wire.MaxCommand {
+		return nil, fmt.Errorf("%w: it has %d bytes and the limit is %d; split it up", ErrTooLarge, len(command.Body), wire.MaxCommand)
 	}
 	if ctx.Err() != nil {
 		return nil, notSent(ctx)
 	}
-	call := &Call{client: c, command: bytes.Clone(command)}
+	command.Body = bytes.Clone(command.Body)
+	call := &Call{client: c, command: command.Body}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.queued == 0 && c.admit(call, early) {
+	if c.queued == 0 && c.admit(call, command) {
 		return call, nil
 	}
 
@@ -153,7 +155,7 @@ func (c *Client) submit(ctx context.Context, command []byte, early bool) (*Call,
 		if c.failure != nil {
 			return nil, c.failure
 		}
-		if c.admit(call, early) {
+		if c.admit(call, command) {
 			return call, nil
 		}
 		c.mu.Unlock()
@@ -166,11 +168,11 @@ func (c *Client) submit(ctx context.Context, command []byte, early bool) (*Call,
 	return nil, notSent(ctx)
 }
 
-func (c *Client) admit(call *Call, early bool) (ok bool) {
+func (c *Client) admit(call *Call, command wire.Command) (ok bool) {
 	if c.failure != nil {
 		return false
 	}
-	if call.sequence, ok = c.caller.Submit(call.command, early); !ok {
+	if call.sequence, ok = c.caller.SubmitCommand(command); !ok {
 		return false
 	}
 	c.calls[call.sequence] = call

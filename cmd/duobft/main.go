@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"runtime"
 	"syscall"
 
 	"github.com/duobft/duobft/client"
@@ -52,7 +53,16 @@ func exitCode(err error) int {
 	return exitFailed
 }
 
-func main() { os.Exit(run(os.Args[1:])) }
+// heapFloor is never touched, and so takes no memory, but the collector counts it.
+// A replica keeps only a few megabytes, and would otherwise collect many times a second.
+const heapFloor = 32 << 20
+
+func main() {
+	floor := make([]byte, heapFloor)
+	code := run(os.Args[1:])
+	runtime.KeepAlive(floor)
+	os.Exit(code)
+}
 
 func run(args []string) int {
 	root := rootCommand()

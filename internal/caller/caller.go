@@ -195,6 +195,12 @@ func (c *Caller) Receive(from int, m wire.ToClient) {
 // hybrid answer too. If there is no room, there may be after a final Event or
 // an Abandon; there never is for a body above wire.MaxCommand.
 func (c *Caller) Submit(body []byte, early bool) (sequence uint64, ok bool) {
+	return c.SubmitCommand(wire.Command{Early: early, Body: body})
+}
+
+// SubmitCommand is Submit with all of a command's flags.
+func (c *Caller) SubmitCommand(next wire.Command) (sequence uint64, ok bool) {
+	body := next.Body
 	if len(body) > wire.MaxCommand || c.next-c.done >= wire.SessionWindow || c.bytes+len(body) > MaxBytes {
 		return 0, false
 	}
@@ -204,7 +210,7 @@ func (c *Caller) Submit(body []byte, early bool) (sequence uint64, ok bool) {
 	} else {
 		cmd = &command{says: make([]say, levels*len(c.peers))}
 	}
-	cmd.Command = wire.Command{Early: early, Body: body}
+	cmd.Command = next
 	sequence = c.next
 	c.window[sequence%wire.SessionWindow] = cmd
 	c.next++

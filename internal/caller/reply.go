@@ -93,6 +93,7 @@ func (c *Caller) onReply(from int, reply *wire.Reply) {
 			continue
 		default:
 			cmd.answer = word.result
+			c.awaitPatiently(cmd)
 		}
 		c.out.Events = append(slices.Grow(c.out.Events, len(reply.Results)-i), event)
 	}

@@ -21,6 +21,8 @@ type request struct {
 	// public says that it has gone to everyone, and atypical that its latency
 	// says nothing of the next request's.
 	public, atypical bool
+	// answered says that a patient command of it has had its early answer.
+	answered bool
 
 	// toEveryone and toPrimary are when it is sent again. Busy cannot put off
 	// toEveryone beyond patience.

@@ -14,7 +14,8 @@ const (
 	maxRetry = 4 * time.Second
 	// perKiB is added to that wait, or copies of a large request would crowd
 	// out the first on a slow link.
-	perKiB = time.Millisecond
+	perKiB       = time.Millisecond
+	postponement = 300 * time.Millisecond
 	// firstLatency stands in until finality has been timed.
 	firstLatency = 250 * time.Millisecond
 
@@ -49,6 +50,14 @@ func (c *Caller) restartTimer(r *request) {
 	transfer := time.Duration(r.bytes>>10) * perKiB
 	r.toEveryone = c.now + doubled(c.latency.timeout(), r.retries, maxRetry) + doubled(transfer, r.retries, 2*maxRetry)
 	r.toPrimary, r.patience = Never, c.now+busyPatience
+}
+
+// awaitPatiently allows for replicas postponing a final answer that nobody waits for.
+func (c *Caller) awaitPatiently(cmd *command) {
+	if r := cmd.request; cmd.Patient && !r.answered {
+		r.answered, r.toEveryone = true, r.toEveryone+postponement
+		heap.Fix(&c.timers, r.index)
+	}
 }
 
 func (c *Caller) retryDue() {

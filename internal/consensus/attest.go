@@ -71,11 +71,14 @@ func (c *Chain) finishVote(b *block, attestation crypt.Signature) {
 	}
 	b.vote = vote
 	c.host.Observe(Voted, b.Ref)
-	if own {
+	switch {
+	case own:
 		proposal := b.proposal()
 		proposal.Payload = b.payload
 		c.host.Send(Everyone, proposal)
-	} else {
+	case c.mayLinger(b.Ref):
+		c.host.Send(c.Primary(), vote)
+	default:
 		c.sendVote(vote)
 	}
 	c.countVote(c.id, vote, true)

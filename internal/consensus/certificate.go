@@ -41,8 +41,8 @@ func (c *Chain) claims(kind wire.Kind, ref wire.Ref, shares ...wire.Share) []cry
 	return claims
 }
 
-// authentic checks a certificate's every share. It never takes a short cut, as
-// what passes may be handed on to replicas that know less.
+// authentic checks a certificate's every share, even if the block is known to be
+// certified, as what passes may be handed on to replicas that know less.
 func (c *Chain) authentic(cert *wire.Certificate) bool {
 	if cert.Kind == wire.KindOpening && cert.Ref == c.domain.Genesis() {
 		return len(cert.Shares) == 0
@@ -57,7 +57,17 @@ func (c *Chain) authentic(cert *wire.Certificate) bool {
 		}
 		previous = share.Replica
 	}
-	return c.verifier.Verify(c.claims(cert.Kind, cert.Ref, cert.Shares...)...)
+	return c.verifier.Verify(c.claims(cert.Kind, cert.Ref, c.unfamiliar(cert)...)...)
+}
+
+// unfamiliar leaves out the very signatures that were made or checked when the block was voted for.
+func (c *Chain) unfamiliar(cert *wire.Certificate) []wire.Share {
+	b := c.tree.blocks[cert.Digest]
+	if cert.Kind != wire.KindVote || b == nil || b.Ref != cert.Ref || b.vote == nil {
+		return cert.Shares
+	}
+	own, primary := wire.Share{Replica: c.id, Signature: b.vote.Signature}, wire.Share{Replica: c.primaryOf(b.View), Signature: b.signature}
+	return slices.DeleteFunc(slices.Clone(cert.Shares), func(s wire.Share) bool { return s == own || s == primary && b.signed() })
 }
 
 func (c *Chain) isQC(cert *wire.Certificate) bool { return c.canLock(cert.Kind) && c.authentic(cert) }

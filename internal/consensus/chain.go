@@ -76,6 +76,7 @@ type Chain struct {
 	change   viewChange
 	patience patience
 	pace     pace
+	linger   linger
 	fetcher  fetcher
 	gossip   gossip
 	witness  witness
@@ -143,7 +144,7 @@ func (c *Chain) Receive(from int, message wire.Message) {
 // Tick moves the chain's clock.
 func (c *Chain) Tick(now time.Duration) {
 	c.now = now
-	if len(c.fetcher.wants) > 0 && now >= c.fetcher.nextDue {
+	if len(c.fetcher.wants) > 0 && now >= c.fetcher.nextDue || now >= c.NextTick() {
 		c.unsettled = true
 	}
 }
@@ -158,6 +159,7 @@ func (c *Chain) Advance() {
 	c.open()
 	c.signOpening()
 	c.vote()
+	c.stopLingering()
 	c.proveByLock()
 	c.fillBacklog()
 	c.sweep()

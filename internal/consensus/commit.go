@@ -49,7 +49,9 @@ func (c *Chain) onQC(qc *wire.Certificate) {
 	if qc.Kind == wire.KindHybrid {
 		c.prove(wire.Proof{Certificate: *qc})
 	}
-	c.sendLockMessage(qc.Ref)
+	if !c.mayLinger(qc.Ref) {
+		c.sendLockMessage(qc.Ref)
+	}
 }
 
 func (c *Chain) raiseLock(qc *wire.Certificate) {

@@ -175,6 +175,7 @@ func (c *Chain) wantProposalsAbove(tip wire.Ref) {
 // cast commits this replica to b. The vote leaves when the USIG has attested it.
 func (c *Chain) cast(b *block) {
 	c.save(b)
+	c.linger.note(b)
 	c.state.LastVote, c.state.Root, c.unsaved = b.Ref, c.state.Lock, true
 	c.unattested = append(c.unattested, b)
 }

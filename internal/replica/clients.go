@@ -28,7 +28,8 @@ type attached struct {
 	route wire.Route
 	index int
 	// opened is the count of sessions that the client was last told.
-	opened uint64
+	opened    uint64
+	postponed postponed
 }
 
 // Attach starts answering a route, beginning with a Notice.
@@ -121,7 +122,8 @@ func (r *Replica) refuse(request *wire.Request) {
 }
 
 func (r *Replica) answer(to wire.Route, m wire.ToClient) {
-	if r.clients.byRoute[to] != nil {
+	if client := r.clients.byRoute[to]; client != nil {
+		r.sendPostponed(client)
 		r.out.Answers = append(r.out.Answers, Answer{to, m})
 	}
 }

@@ -126,7 +126,11 @@ func (r *Replica) finalize() bool {
 	r.layers = slices.Delete(r.layers, 0, 1)
 	r.observeLayer(FinalCommit, l)
 	for i := range l.ran {
-		r.reply(l.ran[i].Request, wire.Reply{Level: wire.Final, Results: l.ran[i].Results})
+		request := l.ran[i].Request
+		reply := wire.Reply{Level: wire.Final, Session: request.Session, Results: l.ran[i].Results}
+		if !l.answered || len(reply.Results) == 0 || !r.postpone(request, &reply) {
+			r.reply(request, reply)
+		}
 		r.retire(&l.ran[i])
 	}
 	if interval := r.config.CheckpointBytes; r.state.Weight()/interval != weight/interval {

@@ -110,7 +110,7 @@ func (r *Replica) Tick(now time.Duration) {
 
 // NextTick is when the replica next has something to do without input.
 func (r *Replica) NextTick() time.Duration {
-	return r.hostNow + max(0, min(r.nextHeartbeat, r.nextBlock)-r.now)
+	return r.hostNow + max(0, min(r.nextHeartbeat, r.nextBlock, r.chains[0].NextTick())-r.now)
 }
 
 // Receive takes a message from a replica whose identity the link has proved.
@@ -194,6 +194,7 @@ func (r *Replica) heartbeat() {
 		c.Heartbeat()
 	}
 	r.noticeSessions()
+	r.sendStalePostponed()
 	r.tendCheckpoints()
 	r.tendTransfer()
 }

@@ -22,7 +22,21 @@ type Session struct {
 type Command struct {
 	// Early asks for a hybrid answer ahead of the final one.
 	Early bool
-	Body  []byte
+	// Patient says that nobody waits for the final answer, which may then come later.
+	Patient bool
+	Body    []byte
+}
+
+const earlyFlag, patientFlag = 1, 2
+
+func (c Command) flags() (flags byte) {
+	if c.Early {
+		flags |= earlyFlag
+	}
+	if c.Patient {
+		flags |= patientFlag
+	}
+	return flags
 }
 
 // RequestFields are what a client signs. The id of Commands[i] is
@@ -55,7 +69,7 @@ type ID struct {
 }
 
 // The encoding is: signature, format, key, birth, nonce, done, first, chain,
-// command count; then for each command a flag, a length and the body.
+// command count; then for each command its flags, a length and the body.
 const (
 	requestFormat = 1
 	signatureSize = len(crypt.Signature{})
@@ -81,7 +95,7 @@ func SignRequest(cluster crypt.Digest, signer crypt.Signer, f RequestFields) (*R
 		Uint(f.Session.Birth).Uint(f.Session.Nonce).Uint(f.Done).Uint(f.First)
 	t = binary.BigEndian.AppendUint16(append(t, f.Chain), uint16(len(f.Commands)))
 	for _, c := range f.Commands {
-		t = append(binary.BigEndian.AppendUint32(t.Bool(c.Early), uint32(len(c.Body))), c.Body...)
+		t = append(binary.BigEndian.AppendUint32(append(t, c.flags()), uint32(len(c.Body))), c.Body...)
 	}
 	r, err := ParseRequest(t)
 	if err != nil {
@@ -129,14 +143,14 @@ func parseLeadingRequest(data []byte) (*Request, error) {
 			return nil, errTruncated
 		}
 		size := binary.BigEndian.Uint32(rest[1:])
-		if rest[0] > 1 || size > MaxCommand {
+		if rest[0] > earlyFlag|patientFlag || size > MaxCommand {
 			return nil, errors.New("request has a malformed or oversized command")
 		}
 		next := CommandOverhead + int(size)
 		if len(rest) < next {
 			return nil, errTruncated
 		}
-		r.Commands[i] = Command{Early: rest[0] == 1, Body: rest[CommandOverhead:next:next]}
+		r.Commands[i] = Command{Early: rest[0]&earlyFlag != 0, Patient: rest[0]&patientFlag != 0, Body: rest[CommandOverhead:next:next]}
 		end += next
 	}
 	if end > MaxRequest {

@@ -82,7 +82,9 @@ func (cl *Client) submit(cmd command, early bool) *Call {
 	call := c.history.begin(cl, cmd)
 	cl.act(func() {
 		var ok bool
-		if call.sequence, ok = cl.caller.Submit(call.command.encode(), early); !ok {
+		if call.sequence, ok = cl.caller.SubmitCommand(wire.Command{
+			Early: early, Patient: early && c.dice.chance(c.patience), Body: call.command.encode(),
+		}); !ok {
 			c.fail("progress", "%s has no room with %d commands waiting", cl.name, len(cl.waiting))
 		}
 	})

@@ -127,6 +127,8 @@ type Cluster struct {
 	// onSend sees each message of a replica once, before Link does.
 	onSend     func(from int, e wire.Envelope)
 	duplicates float64
+	// patience is the chance that a command with an early answer does not await its final one.
+	patience float64
 	// lastNoise is when something other than a heartbeat was last sent or written.
 	lastNoise time.Duration
 

@@ -39,6 +39,7 @@ func Run(seed uint64, trace io.Writer) Result {
 	p := drawPlan(seed)
 	p.Trace = trace
 	r := &run{Cluster: assemble(p.Options), plan: p, work: newDice(seed, "workload")}
+	r.patience = pick(newDice(seed, "patience"), 0, 0.8, 1)
 	r.tracef("%v", p)
 	r.guarded(r.play)
 	return Result{Seed: seed, Plan: p.String(), Violation: r.violation, Counts: r.counts, Steps: r.steps, Elapsed: r.now}

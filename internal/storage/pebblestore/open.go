@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
@@ -139,7 +140,7 @@ func (s *Store) pebbleOptions(files vfs.FS) *pebble.Options {
 		// This format's log tells damage from a torn tail. It is named, so that a
 		// new release of Pebble does not upgrade stores unasked.
 		FormatMajorVersion: pebble.FormatValueSeparation,
-		FS:                 haltingFS{files, s},
+		FS:                 haltingFS{bufferedFS{files}, s},
 		Merger:             adder,
 		Lock:               s.lock,
 		Logger:             logger{s},
@@ -149,15 +150,18 @@ func (s *Store) pebbleOptions(files vfs.FS) *pebble.Options {
 		MemTableSize:                memTableSize,
 		MemTableStopWritesThreshold: 3,
 		L0StopWritesThreshold:       24,
+		BytesPerSync:                4 << 20,
 		LBaseMaxBytes:               256 << 20,
 	}
 	o.TargetFileSizes[0] = 8 << 20
-	for i := range o.Levels {
-		compression := sstable.NoCompression
-		if i == len(o.Levels)-1 {
-			compression = sstable.SnappyCompression
+	// Values go to files of their own, so that compactions move only keys.
+	o.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
+		return pebble.ValueSeparationPolicy{
+			Enabled: true, MinimumSize: 256, MaxBlobReferenceDepth: 10, RewriteMinimumAge: 10 * time.Second, TargetGarbageRatio: 0.3,
 		}
-		o.Levels[i].Compression = func() *sstable.CompressionProfile { return compression }
+	}
+	for i := range o.Levels {
+		o.Levels[i].Compression = func() *sstable.CompressionProfile { return sstable.NoCompression }
 		o.Levels[i].FilterPolicy = bloom.FilterPolicy(10)
 	}
 	return o

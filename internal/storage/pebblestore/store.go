@@ -3,6 +3,7 @@ package pebblestore
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -24,7 +25,8 @@ type Store struct {
 	db   *pebble.DB
 	lock *pebble.Lock
 
-	tally tally
+	tally  tally
+	lookup stateLookup
 
 	snapshots sync.Map // the set of those not yet released
 
@@ -54,7 +56,8 @@ func (s *Store) Apply(batch *storage.Batch) error {
 			return s.fail(err)
 		}
 	}
-	return s.fail(s.tally.commit(b))
+	err := s.tally.commit(b)
+	return s.fail(cmp.Or(err, s.lookup.expire()))
 }
 
 // Sync makes durable every batch whose Apply has returned. It does not hold up Apply.
@@ -81,7 +84,7 @@ func (s *Store) Snapshot() storage.Snapshot {
 func (s *Store) Close() error {
 	return s.Await(func() error {
 		s.releaseSnapshots()
-		err := s.db.Close()
+		err := errors.Join(s.lookup.expire(), s.db.Close())
 		if err == nil {
 			err = s.tally.close()
 		}
