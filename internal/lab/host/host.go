@@ -1,0 +1,24 @@
+// Package host names what the lab needs of a protocol in order to run it.
+package host
+
+import (
+	"time"
+
+	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// Core is one replica of some protocol. Package replica says how a host drives it.
+type Core interface {
+	Tick(now time.Duration)
+	NextTick() time.Duration
+	Receive(from int, e wire.Envelope)
+	Attach(route wire.Route)
+	Detach(route wire.Route)
+	Submit(route wire.Route, m wire.ToReplica)
+	Execute() bool
+	Drain() (replica.Output, error)
+	Info() wire.Info
+}
+
+var _ Core = (*replica.Replica)(nil)
