@@ -24,6 +24,7 @@ import (
 	"github.com/duobft/duobft/internal/clusterdir"
 	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/transport"
+	"github.com/duobft/duobft/internal/wire"
 )
 
 // Level says what an answer rests on.
@@ -58,6 +59,7 @@ type Option func(*options)
 type options struct {
 	dial     transport.DialFunc
 	onUndone func(*UndoneError)
+	host     *Client
 }
 
 // WithDialer makes connections to replicas with dial. TLS runs on top of them.
@@ -72,12 +74,19 @@ func WithUndone(notify func(*UndoneError)) Option {
 	return func(o *options) { o.onUndone = notify }
 }
 
+// WithConnectionsOf uses another client's connections, which stay open until the
+// last client on them is closed. A service that acts for many keys of one cluster
+// is several times faster this way. Up to 1,024 clients can share; any dialer is ignored.
+func WithConnectionsOf(other *Client) Option {
+	return func(o *options) { o.host = other }
+}
+
 // Client is a connection to every replica of a cluster. It is safe for many
 // goroutines, and is best shared: concurrent commands share a signature.
 type Client struct {
 	options
 	config *cluster.Config
-	links  *transport.Client
+	links  *hub
 	origin time.Time
 
 	// wake stirs the pump, which ends when closing is closed and then closes pumped.
@@ -111,14 +120,23 @@ func Open(dir string, opts ...Option) (*Client, error) {
 		return nil, err
 	}
 	c := newClient(identity, opts)
-	c.links, err = transport.DialReplicas(transport.ClientOptions{
-		Config: c.config, Key: identity.Key, Nonce: c.caller.Nonce, Dial: c.dial, Handler: (*linkHandler)(c),
-	})
+	switch {
+	case c.host == nil:
+		c.links, err = newHub(c, identity)
+	case c.host.config.ID != c.config.ID:
+		err = fmt.Errorf("%w: %s is of another cluster than the client whose connections it is to share", ErrNotAuthorized, dir)
+	default:
+		c.links, err = c.host.links, c.host.links.join(c, c.caller.Key)
+	}
 	if err != nil {
 		return nil, err
 	}
 	go c.pump(c.links.Send)
 	return c, nil
+}
+
+func (c *Client) route() wire.Route {
+	return wire.Route{Client: c.caller.Key.Public(), Nonce: c.caller.Nonce}
 }
 
 func newClient(identity *clusterdir.Client, opts []Option) *Client {
@@ -151,7 +169,7 @@ func newClient(identity *clusterdir.Client, opts []Option) *Client {
 func (c *Client) Close() error {
 	c.closeOnce.Do(func() {
 		c.stop()
-		c.links.Close()
+		c.links.leave(c)
 	})
 	return nil
 }

@@ -89,8 +89,11 @@ func (c *duoCluster) findPrimary(ctx context.Context) error {
 	return nil
 }
 
+// sharedConnections is as many as the other systems' clients use.
+const sharedConnections = 4
+
 func (c *duoCluster) Connect(ctx context.Context, identities int) (bench.Target, func(), error) {
-	target, err := kvtarget.Open(ctx, c.clientDir, identities, writeTimeout)
+	target, err := kvtarget.Open(ctx, c.clientDir, identities, sharedConnections, writeTimeout)
 	if err != nil {
 		return nil, nil, err
 	}

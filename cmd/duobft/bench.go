@@ -24,7 +24,7 @@ const maxBenchRate = 10_000_000
 
 func benchCommand() *cobra.Command {
 	var load bench.Load
-	var identities int
+	var identities, connections int
 	cmd := &cobra.Command{
 		Use:   "bench",
 		Short: "Measure throughput and latency",
@@ -35,8 +35,9 @@ With --reads, that share of the operations reads keys that the run has written.
 With --rate, operations fall due on a fixed schedule, and latency counts from when
 each was due, so time spent waiting for a free client is not hidden.
 
-The clients are shared out among identities. Each identity has its own connections,
-session and signatures, and the commands of its clients can share a signature.
+The clients are shared out among identities. Each identity has its own session and
+signatures, and the commands of its clients can share a signature. Identities share
+--connections sets of connections, as those of one service would.
 Identities sign with the key in --dir and with those in the cluster's other client
 directories beside it (DIR-NAME, from init --clients), in turn. So each has a key
 of its own only if there are that many; the result says how many were used.
@@ -47,7 +48,8 @@ of its own only if there are that many; the result says how many were used.
 	}
 	flags := cmd.Flags()
 	flags.IntVar(&load.Clients, "clients", 64, "operations in flight (with --rate, the most that may be)")
-	flags.IntVar(&identities, "identities", 4, "separate sets of connections (at most one for each client)")
+	flags.IntVar(&identities, "identities", 4, "separate sessions and signatures (at most one for each client)")
+	flags.IntVar(&connections, "connections", 4, "sets of connections that the identities share")
 	flags.IntVar(&load.Size, "size", 512, "bytes in a value")
 	flags.DurationVar(&load.Duration, "duration", 10*time.Second, "how long to measure")
 	flags.IntVar(&load.HybridPercent, "hybrid", 100, "percent of operations that wait for the hybrid commit; the rest wait for BFT")
@@ -67,8 +69,11 @@ of its own only if there are that many; the result says how many were used.
 		if err := checkLoad(load, identities, s.protocol); err != nil {
 			return err
 		}
+		if connections < 1 {
+			return usageError("--connections is %d: use 1 or more", connections)
+		}
 		_ = s.client.Close() // the identities have connections of their own
-		return runBench(ctx, s, load, min(identities, load.Clients))
+		return runBench(ctx, s, load, min(identities, load.Clients), connections)
 	})
 }
 
@@ -100,10 +105,10 @@ func checkLoad(load bench.Load, identities int, protocol cluster.Protocol) error
 	return nil
 }
 
-func runBench(ctx context.Context, s *session, load bench.Load, identities int) error {
+func runBench(ctx context.Context, s *session, load bench.Load, identities, connections int) error {
 	ctx, stop := untilSignal(ctx)
 	defer stop()
-	target, err := kvtarget.Open(ctx, s.dir, identities, s.timeout)
+	target, err := kvtarget.Open(ctx, s.dir, identities, connections, s.timeout)
 	if err != nil {
 		return err
 	}

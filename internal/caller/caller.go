@@ -210,6 +210,8 @@ func (c *Caller) SubmitCommand(next wire.Command) (sequence uint64, ok bool) {
 	} else {
 		cmd = &command{says: make([]say, levels*len(c.peers))}
 	}
+	// Only final answers make room, so they are awaited once it runs short.
+	next.Patient = next.Patient && c.bytes+len(body) <= MaxBytes/2 && c.next-c.done < wire.SessionWindow/2
 	cmd.Command = next
 	sequence = c.next
 	c.window[sequence%wire.SessionWindow] = cmd

@@ -292,3 +292,29 @@ func TestLargeRequestIsResentSparingly(t *testing.T) {
 		t.Errorf("resent %d times in 30 s", rounds)
 	}
 }
+
+func TestPatienceEndsWhenRoomRunsShort(t *testing.T) {
+	r := readyRig(t)
+	for sent := 1 << 20; sent <= MaxBytes; sent += 1 << 20 {
+		r.SubmitCommand(wire.Command{Early: true, Patient: true, Body: make([]byte, 1<<20)})
+		if patient := r.expectSends(0)[0].Commands[0].Patient; patient != (sent <= MaxBytes/2) {
+			t.Fatalf("with %d bytes in flight, patient is %v", sent, patient)
+		}
+	}
+}
+
+func TestPostponedFinalsDoNotSlowRetries(t *testing.T) {
+	r := readyRig(t)
+	for range 50 {
+		sequence, _ := r.SubmitCommand(wire.Command{Early: true, Patient: true})
+		r.expectSends(0)
+		r.agree(reply(wire.Hybrid, "done", sequence))
+		r.expectEvent(false, "done")
+		r.advance(postponement)
+		r.agree(reply(wire.Final, "done", sequence))
+		r.expectEvent(true, "done")
+	}
+	if timeout := r.latency.timeout(); timeout != minRetry {
+		t.Fatalf("the retry timer is %v, want %v", timeout, minRetry)
+	}
+}

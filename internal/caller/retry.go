@@ -14,7 +14,8 @@ const (
 	maxRetry = 4 * time.Second
 	// perKiB is added to that wait, or copies of a large request would crowd
 	// out the first on a slow link.
-	perKiB       = time.Millisecond
+	perKiB = time.Millisecond
+	// postponement is how long replicas may hold a final answer back, at the default view timeout.
 	postponement = 300 * time.Millisecond
 	// firstLatency stands in until finality has been timed.
 	firstLatency = 250 * time.Millisecond
@@ -55,7 +56,10 @@ func (c *Caller) restartTimer(r *request) {
 // awaitPatiently allows for replicas postponing a final answer that nobody waits for.
 func (c *Caller) awaitPatiently(cmd *command) {
 	if r := cmd.request; cmd.Patient && !r.answered {
-		r.answered, r.toEveryone = true, r.toEveryone+postponement
+		if !r.atypical {
+			c.latency.observe(2 * (c.now - r.signed)) // about what finality would take
+		}
+		r.answered, r.atypical, r.toEveryone = true, true, r.toEveryone+postponement
 		heap.Fix(&c.timers, r.index)
 	}
 }

@@ -3,12 +3,15 @@ package replica
 import (
 	"slices"
 
+	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/wire"
 )
 
 const (
 	// replyBytes is where a reply is split. With one more result it still fits a message.
 	replyBytes = 1 << 20
+	// maxGuests bounds the guests of all connections together.
+	maxGuests = 16 * wire.MaxGuests
 	// A small request can ask again for large results. Each heartbeat pays off this
 	// many bytes of them for one client, and for all.
 	repeatBytes, allRepeatBytes = 2 << 20, 16 << 20
@@ -18,6 +21,7 @@ const (
 type clients struct {
 	byRoute map[wire.Route]*attached
 	list    []*attached
+	guests  int
 	// noticedSlot is where final state stood when session counts were last compared.
 	noticedSlot uint64
 	// repeated is the bytes of repeated results that are not yet paid off.
@@ -26,18 +30,28 @@ type clients struct {
 
 type attached struct {
 	route wire.Route
-	index int
+	// host is the route whose connection this one uses: itself, unless it is a guest.
+	host   wire.Route
+	guests int
+	index  int
 	// opened is the count of sessions that the client was last told.
 	opened    uint64
 	postponed postponed
 }
 
 // Attach starts answering a route, beginning with a Notice.
-func (r *Replica) Attach(route wire.Route) {
+func (r *Replica) Attach(route wire.Route) { r.attach(route, route) }
+
+func (r *Replica) attach(route, host wire.Route) {
 	client := r.clients.byRoute[route]
-	if client == nil {
-		client = &attached{route: route, index: len(r.clients.list)}
+	if client == nil || client.host != host {
+		r.Detach(route)
+		client = &attached{route: route, host: host, index: len(r.clients.list)}
 		r.clients.byRoute[route], r.clients.list = client, append(r.clients.list, client)
+		if host != route {
+			r.clients.byRoute[host].guests++
+			r.clients.guests++
+		}
 	}
 	for _, evidence := range r.suspects.evidence {
 		r.answer(route, evidence)
@@ -45,16 +59,40 @@ func (r *Replica) Attach(route wire.Route) {
 	r.notice(client, r.startedViews())
 }
 
-// Detach stops answering a route. Its commands still run.
+// Detach stops answering a route and its guests. Their commands still run.
 func (r *Replica) Detach(route wire.Route) {
-	client, list := r.clients.byRoute[route], r.clients.list
+	client := r.clients.byRoute[route]
 	if client == nil {
 		return
 	}
+	for i := len(r.clients.list) - 1; client.guests > 0; i-- {
+		if other := r.clients.list[i]; other.host == route && other != client {
+			r.Detach(other.route)
+		}
+	}
+	if client.host != route {
+		r.clients.byRoute[client.host].guests--
+		r.clients.guests--
+	}
+	list := r.clients.list
 	last := list[len(list)-1]
 	list[client.index], last.index = last, client.index
 	r.clients.list = slices.Delete(list, len(list)-1, len(list))
 	delete(r.clients.byRoute, route)
+}
+
+// onGuest lets one process act for many keys over one connection, which then
+// carries a block's answers for all of them in a single packet.
+func (r *Replica) onGuest(route wire.Route, m *wire.Guest) {
+	host, guest := r.clients.byRoute[route], r.clients.byRoute[m.Route]
+	switch {
+	case host == nil || host.host != route || m.Route == route || guest != nil && guest.host != route:
+	case m.Leave:
+		r.Detach(m.Route)
+	case host.guests >= wire.MaxGuests || r.clients.guests >= maxGuests || r.pool.byKey[m.Client] == nil:
+	case r.opts.Verifier.Verify(crypt.Claim{Key: m.Client, Message: m.Text(r.config.ID, route), Signature: m.Signature}):
+		r.attach(m.Route, route)
+	}
 }
 
 // Submit takes a message from a client whose key the link has proved.
@@ -65,8 +103,10 @@ func (r *Replica) Submit(route wire.Route, message wire.ToReplica) {
 	switch m := message.(type) {
 	case *wire.Evidence:
 		r.onEvidence(m)
+	case *wire.Guest:
+		r.onGuest(route, m)
 	case *wire.Request:
-		if m.Route() == route {
+		if client := r.clients.byRoute[m.Route()]; m.Route() == route || client != nil && client.host == route {
 			r.onRequest(m)
 		}
 	}
@@ -118,13 +158,13 @@ func (r *Replica) payOffRepeats() {
 
 func (r *Replica) refuse(request *wire.Request) {
 	r.observe(Event{Kind: Refused, Chain: r.pool.chainOf(request)})
-	r.answer(request.Route(), &wire.Busy{First: request.First})
+	r.answer(request.Route(), &wire.Busy{First: request.First, Nonce: request.Session.Nonce})
 }
 
 func (r *Replica) answer(to wire.Route, m wire.ToClient) {
 	if client := r.clients.byRoute[to]; client != nil {
 		r.sendPostponed(client)
-		r.out.Answers = append(r.out.Answers, Answer{to, m})
+		r.out.Answers = append(r.out.Answers, Answer{client.host, m})
 	}
 }
 
@@ -158,7 +198,7 @@ func (r *Replica) openedBy(client *attached) uint64 {
 
 func (r *Replica) notice(client *attached, views []uint64) {
 	client.opened = r.openedBy(client)
-	r.answer(client.route, &wire.Notice{Opened: client.opened, Views: views})
+	r.answer(client.route, &wire.Notice{Opened: client.opened, Views: views, Nonce: client.route.Nonce})
 }
 
 func (r *Replica) noticeAll() {

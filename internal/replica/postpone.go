@@ -27,6 +27,9 @@ func (r *Replica) postpone(request *wire.Request, reply *wire.Reply) bool {
 	const overhead = 40
 	bytes := client.postponed.bytes + overhead
 	for _, result := range reply.Results {
+		if result.Outcome == wire.Expired {
+			return false // the client takes no early word for that
+		}
 		bytes += overhead + len(result.Value)
 	}
 	if bytes > maxPostponed {
@@ -38,7 +41,7 @@ func (r *Replica) postpone(request *wire.Request, reply *wire.Reply) bool {
 
 func (r *Replica) sendPostponed(client *attached) {
 	for _, reply := range client.postponed.replies {
-		r.out.Answers = append(r.out.Answers, Answer{client.route, reply})
+		r.out.Answers = append(r.out.Answers, Answer{client.host, reply})
 	}
 	client.postponed = postponed{}
 }

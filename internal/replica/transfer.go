@@ -245,6 +245,7 @@ func (r *Replica) onFetchChunk(from int, m *wire.FetchChunk) {
 		var err error
 		chunk.Entries, chunk.Last, err = own.snapshot.Chunk(m.From, r.opts.ChunkBytes)
 		chunk.Missing = r.fail(err)
+		r.peers[from].allowance -= own.snapshot.TakePassed()
 	}
 	r.send(from, 0, chunk)
 }

@@ -18,6 +18,14 @@ type Snapshot struct {
 	generation byte
 	// undone overrides the store, in key order.
 	undone []pair
+	// passed counts the bytes that Chunk has read and left out.
+	passed int
+}
+
+// TakePassed returns how many bytes Chunk has read in vain since the last call.
+func (s *Snapshot) TakePassed() (bytes int) {
+	bytes, s.passed = s.passed, 0
+	return bytes
 }
 
 // Snapshot holds final state as it is now. It copies nothing.
@@ -50,7 +58,9 @@ func (s *Snapshot) Chunk(from []byte, size int) (entries []byte, last bool, err 
 		if value == nil {
 			value = []byte{} // empty, not absent
 		}
-		if !overridden {
+		if overridden {
+			s.passed += len(key) + len(value)
+		} else {
 			add(key, value)
 		}
 		return last

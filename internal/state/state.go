@@ -129,6 +129,9 @@ func (s *State) Finalize() error {
 	s.position.weight += l.weight
 	if s.keepsUndo() {
 		s.batch.Set(undoKey(s.position.slot), encodeUndo(l.writes))
+		for _, w := range l.writes {
+			s.position.weight += uint64(len(w.old)) // so that checkpoints bound the undo records too
+		}
 	}
 	s.batch.Set(positionKey, s.position.encode())
 	if err := s.final.store.Apply(&s.batch); err != nil {

@@ -8,8 +8,20 @@ type Route struct {
 	Nonce  uint64
 }
 
-// ToReplica is what a client sends: a *Request or an *Evidence.
+// ToReplica is what a client sends: a *Request, *Guest or *Evidence.
 type ToReplica interface{ toReplica() }
+
+// Guest attaches another route to the connection that it comes over, or with Leave detaches it.
+type Guest struct {
+	Route
+	Signature crypt.Signature
+	Leave     bool
+}
+
+// Text is what the guest's key signs: that host may carry its requests and answers.
+func (g *Guest) Text(cluster crypt.Digest, host Route) []byte {
+	return crypt.NewText("guest", cluster).Digest(g.Client).Uint(g.Nonce).Digest(host.Client).Uint(host.Nonce)
+}
 
 // ToClient is what a client receives: a *Reply, *Notice, *Busy or *Evidence.
 type ToClient interface{ toClient() }
@@ -61,12 +73,15 @@ type Notice struct {
 	Opened uint64
 	// Views is the latest view known to have started, for each chain.
 	Views []uint64
+	// Nonce says which of a connection's routes it is for.
+	Nonce uint64
 }
 
 // Busy says that the sender has no room for a request and has dropped it.
-type Busy struct{ First uint64 }
+type Busy struct{ First, Nonce uint64 }
 
 func (*Request) toReplica()  {}
+func (*Guest) toReplica()    {}
 func (*Evidence) toReplica() {}
 func (*Reply) toClient()     {}
 func (*Notice) toClient()    {}

@@ -104,7 +104,7 @@ var (
 		return all
 	}}
 	toReplicas = codec[ToReplica]{EncodeToReplica, DecodeToReplica, func(f filler) []ToReplica {
-		return []ToReplica{f.request(), filled[*Evidence](f)}
+		return []ToReplica{filled[*Guest](f), f.request(), filled[*Evidence](f)}
 	}}
 	toClients = codec[ToClient]{EncodeToClient, DecodeToClient, func(f filler) []ToClient {
 		return []ToClient{filled[*Reply](f), filled[*Notice](f), filled[*Busy](f), filled[*Evidence](f), &Notice{}, &Busy{}}

@@ -23,6 +23,7 @@ const (
 	MaxRequestCommands = 512
 	MaxPayloadCommands = 4096
 	MaxHeaders         = 1024 // in one Headers message
+	MaxGuests          = 1024 // on one connection
 	// SessionWindow is how far a sequence number may be above its request's Done.
 	SessionWindow = 2048
 )

@@ -184,6 +184,10 @@ func packToReplica(message ToReplica) *pb.ToReplica {
 	switch m := message.(type) {
 	case *Request:
 		out.Message = &pb.ToReplica_Request{Request: m.bytes}
+	case *Guest:
+		out.Message = &pb.ToReplica_Guest{Guest: &pb.Guest{
+			Client: packDigest((*crypt.Digest)(&m.Client)), Nonce: m.Nonce, Signature: packSignature(&m.Signature), Leave: m.Leave,
+		}}
 	case *Evidence:
 		out.Message = &pb.ToReplica_Evidence{Evidence: packEvidence(m)}
 	}
@@ -208,9 +212,9 @@ func packToClient(message ToClient) *pb.ToClient {
 	case *Reply:
 		out.Message = &pb.ToClient_Reply{Reply: packReply(m)}
 	case *Notice:
-		out.Message = &pb.ToClient_Notice{Notice: &pb.Notice{Opened: m.Opened, Views: m.Views}}
+		out.Message = &pb.ToClient_Notice{Notice: &pb.Notice{Opened: m.Opened, Views: m.Views, Nonce: m.Nonce}}
 	case *Busy:
-		out.Message = &pb.ToClient_Busy{Busy: &pb.Busy{First: m.First}}
+		out.Message = &pb.ToClient_Busy{Busy: &pb.Busy{First: m.First, Nonce: m.Nonce}}
 	case *Evidence:
 		out.Message = &pb.ToClient_Evidence{Evidence: packEvidence(m)}
 	}

@@ -226,6 +226,9 @@ func (u *unpacker) toReplica(outer *pb.ToReplica) ToReplica {
 	switch m := outer.Message.(type) {
 	case *pb.ToReplica_Request:
 		return u.request(m.Request)
+	case *pb.ToReplica_Guest:
+		g := m.Guest
+		return &Guest{Route{crypt.PublicKey(u.digest(g.Client)), g.Nonce}, u.signature(g.Signature), g.Leave}
 	case *pb.ToReplica_Evidence:
 		return u.evidence(m.Evidence)
 	}
@@ -248,9 +251,9 @@ func (u *unpacker) toClient(outer *pb.ToClient) ToClient {
 			Block: u.ref(r.Block), Attestation: u.signature(r.Attestation), Alarm: r.Alarm,
 		}
 	case *pb.ToClient_Notice:
-		return &Notice{m.Notice.Opened, m.Notice.Views}
+		return &Notice{m.Notice.Opened, m.Notice.Views, m.Notice.Nonce}
 	case *pb.ToClient_Busy:
-		return &Busy{m.Busy.First}
+		return &Busy{m.Busy.First, m.Busy.Nonce}
 	case *pb.ToClient_Evidence:
 		return u.evidence(m.Evidence)
 	}

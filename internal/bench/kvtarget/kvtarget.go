@@ -2,6 +2,7 @@
 package kvtarget
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -9,6 +10,7 @@ import (
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/bench"
 	"github.com/duobft/duobft/internal/clusterdir"
+	"github.com/duobft/duobft/internal/wire"
 	"github.com/duobft/duobft/kv"
 	"golang.org/x/sync/errgroup"
 )
@@ -16,7 +18,7 @@ import (
 // connecting bounds the identities that shake hands at once, so that none times out behind the rest.
 const connecting = 16
 
-// Target is a set of identities, each with its own connections, session and signatures.
+// Target is a set of identities, each with its own session and signatures.
 type Target struct {
 	// Keys is how many different keys the identities sign with.
 	Keys       int
@@ -29,42 +31,47 @@ type identity struct {
 }
 
 // Open connects the identities, which take the keys of clusterdir.ClientDirs in
-// turn. Each does one read, so that a run does not measure handshakes.
-func Open(ctx context.Context, dir string, identities int, timeout time.Duration) (*Target, error) {
+// turn. Each does one read, so that a run does not measure handshakes. The first
+// few have connections of their own, and the rest share those.
+func Open(ctx context.Context, dir string, identities, connections int, timeout time.Duration) (*Target, error) {
 	dirs, err := clusterdir.ClientDirs(dir, identities)
 	if err != nil {
 		return nil, err
 	}
 	t := &Target{Keys: len(dirs), identities: make([]identity, identities)}
-	group, ctx := errgroup.WithContext(ctx)
+	connections = max(connections, (identities+wire.MaxGuests-1)/wire.MaxGuests)
+	group, grouped := errgroup.WithContext(ctx)
 	group.SetLimit(connecting)
-	for i := range t.identities {
+	for i := 0; i < identities && grouped.Err() == nil; i++ {
+		var options []client.Option
+		if i >= connections {
+			options = append(options, client.WithConnectionsOf(t.identities[i%connections].client))
+		}
+		opened, err := client.Open(dirs[i%len(dirs)], options...)
+		t.identities[i].client = opened
 		group.Go(func() error {
-			if err := t.identities[i].open(ctx, dirs[i%len(dirs)], timeout); err != nil {
+			if err == nil {
+				err = t.identities[i].start(grouped, timeout)
+			}
+			if err != nil {
 				return fmt.Errorf("connecting identity %d of %d: %w", i+1, identities, err)
 			}
 			return nil
 		})
 	}
-	if err := group.Wait(); err != nil {
+	if err := cmp.Or(group.Wait(), ctx.Err()); err != nil {
 		t.Close()
 		return nil, err
 	}
 	return t, nil
 }
 
-func (i *identity) open(ctx context.Context, dir string, timeout time.Duration) (err error) {
-	if ctx.Err() != nil {
-		return ctx.Err()
-	}
-	if i.client, err = client.Open(dir); err != nil {
-		return err
-	}
+func (i *identity) start(ctx context.Context, timeout time.Duration) error {
 	store := kv.New(i.client)
 	i.hybrid, i.bft = store.At(client.Hybrid), store.At(client.BFT)
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	_, _, err = store.Get(ctx, bench.KeyPrefix)
+	_, _, err := store.Get(ctx, bench.KeyPrefix)
 	return err
 }
 

@@ -139,6 +139,7 @@ type ToReplica struct {
 	//
 	//	*ToReplica_Request
 	//	*ToReplica_Evidence
+	//	*ToReplica_Guest
 	Message       isToReplica_Message `protobuf_oneof:"message"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -199,6 +200,15 @@ func (x *ToReplica) GetEvidence() *Evidence {
 	return nil
 }
 
+func (x *ToReplica) GetGuest() *Guest {
+	if x != nil {
+		if x, ok := x.Message.(*ToReplica_Guest); ok {
+			return x.Guest
+		}
+	}
+	return nil
+}
+
 type isToReplica_Message interface {
 	isToReplica_Message()
 }
@@ -211,9 +221,83 @@ type ToReplica_Evidence struct {
 	Evidence *Evidence `protobuf:"bytes,2,opt,name=evidence,proto3,oneof"`
 }
 
+type ToReplica_Guest struct {
+	Guest *Guest `protobuf:"bytes,3,opt,name=guest,proto3,oneof"`
+}
+
 func (*ToReplica_Request) isToReplica_Message() {}
 
 func (*ToReplica_Evidence) isToReplica_Message() {}
+
+func (*ToReplica_Guest) isToReplica_Message() {}
+
+type Guest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Client        []byte                 `protobuf:"bytes,1,opt,name=client,proto3" json:"client,omitempty"`
+	Nonce         uint64                 `protobuf:"varint,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	Signature     []byte                 `protobuf:"bytes,3,opt,name=signature,proto3" json:"signature,omitempty"`
+	Leave         bool                   `protobuf:"varint,4,opt,name=leave,proto3" json:"leave,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Guest) Reset() {
+	*x = Guest{}
+	mi := &file_duobft_v1_client_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Guest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Guest) ProtoMessage() {}
+
+func (x *Guest) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Guest.ProtoReflect.Descriptor instead.
+func (*Guest) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Guest) GetClient() []byte {
+	if x != nil {
+		return x.Client
+	}
+	return nil
+}
+
+func (x *Guest) GetNonce() uint64 {
+	if x != nil {
+		return x.Nonce
+	}
+	return 0
+}
+
+func (x *Guest) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
+func (x *Guest) GetLeave() bool {
+	if x != nil {
+		return x.Leave
+	}
+	return false
+}
 
 type ToClient struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -230,7 +314,7 @@ type ToClient struct {
 
 func (x *ToClient) Reset() {
 	*x = ToClient{}
-	mi := &file_duobft_v1_client_proto_msgTypes[1]
+	mi := &file_duobft_v1_client_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -242,7 +326,7 @@ func (x *ToClient) String() string {
 func (*ToClient) ProtoMessage() {}
 
 func (x *ToClient) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[1]
+	mi := &file_duobft_v1_client_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -255,7 +339,7 @@ func (x *ToClient) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ToClient.ProtoReflect.Descriptor instead.
 func (*ToClient) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{1}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *ToClient) GetMessage() isToClient_Message {
@@ -340,7 +424,7 @@ type Result struct {
 
 func (x *Result) Reset() {
 	*x = Result{}
-	mi := &file_duobft_v1_client_proto_msgTypes[2]
+	mi := &file_duobft_v1_client_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -352,7 +436,7 @@ func (x *Result) String() string {
 func (*Result) ProtoMessage() {}
 
 func (x *Result) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[2]
+	mi := &file_duobft_v1_client_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -365,7 +449,7 @@ func (x *Result) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Result.ProtoReflect.Descriptor instead.
 func (*Result) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{2}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Result) GetSequence() uint64 {
@@ -404,7 +488,7 @@ type Reply struct {
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_duobft_v1_client_proto_msgTypes[3]
+	mi := &file_duobft_v1_client_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -416,7 +500,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[3]
+	mi := &file_duobft_v1_client_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -429,7 +513,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{3}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Reply) GetLevel() Level {
@@ -485,13 +569,14 @@ type Notice struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Opened        uint64                 `protobuf:"varint,1,opt,name=opened,proto3" json:"opened,omitempty"`
 	Views         []uint64               `protobuf:"varint,2,rep,packed,name=views,proto3" json:"views,omitempty"`
+	Nonce         uint64                 `protobuf:"varint,3,opt,name=nonce,proto3" json:"nonce,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Notice) Reset() {
 	*x = Notice{}
-	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	mi := &file_duobft_v1_client_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -503,7 +588,7 @@ func (x *Notice) String() string {
 func (*Notice) ProtoMessage() {}
 
 func (x *Notice) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	mi := &file_duobft_v1_client_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -516,7 +601,7 @@ func (x *Notice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Notice.ProtoReflect.Descriptor instead.
 func (*Notice) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{4}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Notice) GetOpened() uint64 {
@@ -533,16 +618,24 @@ func (x *Notice) GetViews() []uint64 {
 	return nil
 }
 
+func (x *Notice) GetNonce() uint64 {
+	if x != nil {
+		return x.Nonce
+	}
+	return 0
+}
+
 type Busy struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	First         uint64                 `protobuf:"varint,1,opt,name=first,proto3" json:"first,omitempty"`
+	Nonce         uint64                 `protobuf:"varint,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Busy) Reset() {
 	*x = Busy{}
-	mi := &file_duobft_v1_client_proto_msgTypes[5]
+	mi := &file_duobft_v1_client_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -554,7 +647,7 @@ func (x *Busy) String() string {
 func (*Busy) ProtoMessage() {}
 
 func (x *Busy) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[5]
+	mi := &file_duobft_v1_client_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -567,12 +660,19 @@ func (x *Busy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Busy.ProtoReflect.Descriptor instead.
 func (*Busy) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{5}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Busy) GetFirst() uint64 {
 	if x != nil {
 		return x.First
+	}
+	return 0
+}
+
+func (x *Busy) GetNonce() uint64 {
+	if x != nil {
+		return x.Nonce
 	}
 	return 0
 }
@@ -588,7 +688,7 @@ type ChainInfo struct {
 
 func (x *ChainInfo) Reset() {
 	*x = ChainInfo{}
-	mi := &file_duobft_v1_client_proto_msgTypes[6]
+	mi := &file_duobft_v1_client_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -600,7 +700,7 @@ func (x *ChainInfo) String() string {
 func (*ChainInfo) ProtoMessage() {}
 
 func (x *ChainInfo) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[6]
+	mi := &file_duobft_v1_client_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -613,7 +713,7 @@ func (x *ChainInfo) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChainInfo.ProtoReflect.Descriptor instead.
 func (*ChainInfo) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{6}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ChainInfo) GetView() uint64 {
@@ -654,7 +754,7 @@ type Info struct {
 
 func (x *Info) Reset() {
 	*x = Info{}
-	mi := &file_duobft_v1_client_proto_msgTypes[7]
+	mi := &file_duobft_v1_client_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -666,7 +766,7 @@ func (x *Info) String() string {
 func (*Info) ProtoMessage() {}
 
 func (x *Info) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[7]
+	mi := &file_duobft_v1_client_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -679,7 +779,7 @@ func (x *Info) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Info.ProtoReflect.Descriptor instead.
 func (*Info) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{7}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Info) GetReplica() uint32 {
@@ -749,11 +849,17 @@ var File_duobft_v1_client_proto protoreflect.FileDescriptor
 
 const file_duobft_v1_client_proto_rawDesc = "" +
 	"\n" +
-	"\x16duobft/v1/client.proto\x12\tduobft.v1\x1a\x15duobft/v1/block.proto\"e\n" +
+	"\x16duobft/v1/client.proto\x12\tduobft.v1\x1a\x15duobft/v1/block.proto\"\x8f\x01\n" +
 	"\tToReplica\x12\x1a\n" +
 	"\arequest\x18\x01 \x01(\fH\x00R\arequest\x121\n" +
-	"\bevidence\x18\x02 \x01(\v2\x13.duobft.v1.EvidenceH\x00R\bevidenceB\t\n" +
-	"\amessage\"\xc6\x01\n" +
+	"\bevidence\x18\x02 \x01(\v2\x13.duobft.v1.EvidenceH\x00R\bevidence\x12(\n" +
+	"\x05guest\x18\x03 \x01(\v2\x10.duobft.v1.GuestH\x00R\x05guestB\t\n" +
+	"\amessage\"i\n" +
+	"\x05Guest\x12\x16\n" +
+	"\x06client\x18\x01 \x01(\fR\x06client\x12\x14\n" +
+	"\x05nonce\x18\x02 \x01(\x04R\x05nonce\x12\x1c\n" +
+	"\tsignature\x18\x03 \x01(\fR\tsignature\x12\x14\n" +
+	"\x05leave\x18\x04 \x01(\bR\x05leave\"\xc6\x01\n" +
 	"\bToClient\x12(\n" +
 	"\x05reply\x18\x01 \x01(\v2\x10.duobft.v1.ReplyH\x00R\x05reply\x12+\n" +
 	"\x06notice\x18\x02 \x01(\v2\x11.duobft.v1.NoticeH\x00R\x06notice\x12%\n" +
@@ -771,12 +877,14 @@ const file_duobft_v1_client_proto_rawDesc = "" +
 	"\aresults\x18\x04 \x03(\v2\x11.duobft.v1.ResultR\aresults\x12$\n" +
 	"\x05block\x18\x05 \x01(\v2\x0e.duobft.v1.RefR\x05block\x12 \n" +
 	"\vattestation\x18\x06 \x01(\fR\vattestation\x12\x14\n" +
-	"\x05alarm\x18\a \x01(\bR\x05alarm\"6\n" +
+	"\x05alarm\x18\a \x01(\bR\x05alarm\"L\n" +
 	"\x06Notice\x12\x16\n" +
 	"\x06opened\x18\x01 \x01(\x04R\x06opened\x12\x14\n" +
-	"\x05views\x18\x02 \x03(\x04R\x05views\"\x1c\n" +
+	"\x05views\x18\x02 \x03(\x04R\x05views\x12\x14\n" +
+	"\x05nonce\x18\x03 \x01(\x04R\x05nonce\"2\n" +
 	"\x04Busy\x12\x14\n" +
-	"\x05first\x18\x01 \x01(\x04R\x05first\"S\n" +
+	"\x05first\x18\x01 \x01(\x04R\x05first\x12\x14\n" +
+	"\x05nonce\x18\x02 \x01(\x04R\x05nonce\"S\n" +
 	"\tChainInfo\x12\x12\n" +
 	"\x04view\x18\x01 \x01(\x04R\x04view\x12\x18\n" +
 	"\astarted\x18\x02 \x01(\bR\astarted\x12\x18\n" +
@@ -818,38 +926,40 @@ func file_duobft_v1_client_proto_rawDescGZIP() []byte {
 }
 
 var file_duobft_v1_client_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_duobft_v1_client_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_duobft_v1_client_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_duobft_v1_client_proto_goTypes = []any{
 	(Level)(0),        // 0: duobft.v1.Level
 	(Outcome)(0),      // 1: duobft.v1.Outcome
 	(*ToReplica)(nil), // 2: duobft.v1.ToReplica
-	(*ToClient)(nil),  // 3: duobft.v1.ToClient
-	(*Result)(nil),    // 4: duobft.v1.Result
-	(*Reply)(nil),     // 5: duobft.v1.Reply
-	(*Notice)(nil),    // 6: duobft.v1.Notice
-	(*Busy)(nil),      // 7: duobft.v1.Busy
-	(*ChainInfo)(nil), // 8: duobft.v1.ChainInfo
-	(*Info)(nil),      // 9: duobft.v1.Info
-	(*Evidence)(nil),  // 10: duobft.v1.Evidence
-	(*Ref)(nil),       // 11: duobft.v1.Ref
+	(*Guest)(nil),     // 3: duobft.v1.Guest
+	(*ToClient)(nil),  // 4: duobft.v1.ToClient
+	(*Result)(nil),    // 5: duobft.v1.Result
+	(*Reply)(nil),     // 6: duobft.v1.Reply
+	(*Notice)(nil),    // 7: duobft.v1.Notice
+	(*Busy)(nil),      // 8: duobft.v1.Busy
+	(*ChainInfo)(nil), // 9: duobft.v1.ChainInfo
+	(*Info)(nil),      // 10: duobft.v1.Info
+	(*Evidence)(nil),  // 11: duobft.v1.Evidence
+	(*Ref)(nil),       // 12: duobft.v1.Ref
 }
 var file_duobft_v1_client_proto_depIdxs = []int32{
-	10, // 0: duobft.v1.ToReplica.evidence:type_name -> duobft.v1.Evidence
-	5,  // 1: duobft.v1.ToClient.reply:type_name -> duobft.v1.Reply
-	6,  // 2: duobft.v1.ToClient.notice:type_name -> duobft.v1.Notice
-	7,  // 3: duobft.v1.ToClient.busy:type_name -> duobft.v1.Busy
-	10, // 4: duobft.v1.ToClient.evidence:type_name -> duobft.v1.Evidence
-	1,  // 5: duobft.v1.Result.outcome:type_name -> duobft.v1.Outcome
-	0,  // 6: duobft.v1.Reply.level:type_name -> duobft.v1.Level
-	4,  // 7: duobft.v1.Reply.results:type_name -> duobft.v1.Result
-	11, // 8: duobft.v1.Reply.block:type_name -> duobft.v1.Ref
-	8,  // 9: duobft.v1.Info.chains:type_name -> duobft.v1.ChainInfo
-	10, // 10: duobft.v1.Info.evidence:type_name -> duobft.v1.Evidence
-	11, // [11:11] is the sub-list for method output_type
-	11, // [11:11] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	11, // 0: duobft.v1.ToReplica.evidence:type_name -> duobft.v1.Evidence
+	3,  // 1: duobft.v1.ToReplica.guest:type_name -> duobft.v1.Guest
+	6,  // 2: duobft.v1.ToClient.reply:type_name -> duobft.v1.Reply
+	7,  // 3: duobft.v1.ToClient.notice:type_name -> duobft.v1.Notice
+	8,  // 4: duobft.v1.ToClient.busy:type_name -> duobft.v1.Busy
+	11, // 5: duobft.v1.ToClient.evidence:type_name -> duobft.v1.Evidence
+	1,  // 6: duobft.v1.Result.outcome:type_name -> duobft.v1.Outcome
+	0,  // 7: duobft.v1.Reply.level:type_name -> duobft.v1.Level
+	5,  // 8: duobft.v1.Reply.results:type_name -> duobft.v1.Result
+	12, // 9: duobft.v1.Reply.block:type_name -> duobft.v1.Ref
+	9,  // 10: duobft.v1.Info.chains:type_name -> duobft.v1.ChainInfo
+	11, // 11: duobft.v1.Info.evidence:type_name -> duobft.v1.Evidence
+	12, // [12:12] is the sub-list for method output_type
+	12, // [12:12] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_duobft_v1_client_proto_init() }
@@ -861,8 +971,9 @@ func file_duobft_v1_client_proto_init() {
 	file_duobft_v1_client_proto_msgTypes[0].OneofWrappers = []any{
 		(*ToReplica_Request)(nil),
 		(*ToReplica_Evidence)(nil),
+		(*ToReplica_Guest)(nil),
 	}
-	file_duobft_v1_client_proto_msgTypes[1].OneofWrappers = []any{
+	file_duobft_v1_client_proto_msgTypes[2].OneofWrappers = []any{
 		(*ToClient_Reply)(nil),
 		(*ToClient_Notice)(nil),
 		(*ToClient_Busy)(nil),
@@ -874,7 +985,7 @@ func file_duobft_v1_client_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_duobft_v1_client_proto_rawDesc), len(file_duobft_v1_client_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   8,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
