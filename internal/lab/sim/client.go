@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/internal/caller"
-	"github.com/duobft/duobft/internal/replica"
+	labhost "github.com/duobft/duobft/internal/lab/host"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -112,7 +112,7 @@ func (cl *Client) exit() {
 	clear(cl.waiting)
 	for _, h := range cl.c.hosts {
 		if cl.streams[h] != 0 {
-			h.later(0, func() { h.accept(input{do: func(r *replica.Replica) { r.Detach(cl.route) }}) })
+			h.later(0, func() { h.accept(input{do: func(r labhost.Core) { r.Detach(cl.route) }}) })
 		}
 	}
 	clear(cl.streams)
@@ -171,7 +171,7 @@ func (cl *Client) connect(h *host) {
 	if h == cl.c.hosts[h.id] {
 		cl.act(func() { cl.caller.Connected(h.id) })
 	}
-	h.later(0, func() { h.accept(input{do: func(r *replica.Replica) { r.Attach(cl.route) }}) })
+	h.later(0, func() { h.accept(input{do: func(r labhost.Core) { r.Attach(cl.route) }}) })
 }
 
 func (cl *Client) disconnect(h *host) {
@@ -205,7 +205,7 @@ func (cl *Client) send(to int, m wire.ToReplica) {
 		if cl.streams[h] != stream || !h.correct && c.adversary != nil && !c.adversary.serves(h, cl, m) {
 			return
 		}
-		h.accept(input{do: func(r *replica.Replica) { r.Submit(cl.route, m) }})
+		h.accept(input{do: func(r labhost.Core) { r.Submit(cl.route, m) }})
 	})
 }
 
@@ -222,7 +222,7 @@ func (cl *Client) deliver(h *host, m wire.ToClient) {
 	// A stream loses its greeting only by breaking, and is then dialled again.
 	if _, notice := m.(*wire.Notice); notice && !arrives {
 		cl.disconnect(h)
-		h.later(0, func() { h.accept(input{do: func(r *replica.Replica) { r.Detach(cl.route) }}) })
+		h.later(0, func() { h.accept(input{do: func(r labhost.Core) { r.Detach(cl.route) }}) })
 		c.After(c.options.ViewTimeout, func() { cl.connect(h) })
 	}
 }

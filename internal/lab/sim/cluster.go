@@ -15,6 +15,7 @@ import (
 
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
+	labhost "github.com/duobft/duobft/internal/lab/host"
 	"github.com/duobft/duobft/internal/replica"
 	"github.com/duobft/duobft/internal/usig"
 	"github.com/duobft/duobft/internal/wire"
@@ -43,6 +44,11 @@ type Options struct {
 	Replicas int
 	// Settings.Faults is by default the most that N allows.
 	Settings cluster.Settings
+
+	// Core, if set, makes the replicas in place of the engine. Its messages skip
+	// the codec, and agreement is judged by the blocks that run and the state
+	// that they leave, as the ledger knows only the engine's certificates.
+	Core func(replica.Options) (labhost.Core, error)
 
 	ViewTimeout                                         time.Duration
 	PoolCommands, BlockCommands, BlockBytes, ChunkBytes int

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/internal/crypt"
+	labhost "github.com/duobft/duobft/internal/lab/host"
 	"github.com/duobft/duobft/internal/replica"
 	"github.com/duobft/duobft/internal/usig"
 )
@@ -91,7 +92,7 @@ func (d *device) offer(batch []usig.Request) {
 				c.tally("host: USIG answer lost in an outage", true)
 				again()
 			default:
-				h.accept(input{do: func(r *replica.Replica) { r.Attested(answers) }})
+				h.accept(input{do: func(r labhost.Core) { r.(*replica.Replica).Attested(answers) }})
 			}
 		})
 	})

@@ -24,6 +24,7 @@ type history struct {
 	// results holds the first committed result that any correct replica gave.
 	results  map[commandID]wire.Result
 	digests  map[uint64]crypt.Digest
+	blocks   map[uint64]wire.Ref
 	sessions map[crypt.PublicKey]map[wire.Session]bool
 	// requests are those of correct clients, for others to replay.
 	requests []*wire.Request
@@ -38,7 +39,7 @@ type commandID struct {
 func newHistory(c *Cluster) *history {
 	return &history{
 		c: c, results: map[commandID]wire.Result{}, digests: map[uint64]crypt.Digest{},
-		sessions: map[crypt.PublicKey]map[wire.Session]bool{},
+		blocks: map[uint64]wire.Ref{}, sessions: map[crypt.PublicKey]map[wire.Session]bool{},
 	}
 }
 
@@ -66,6 +67,17 @@ func (y *history) requested(m wire.ToReplica) {
 		y.sessions[r.Client] = map[wire.Session]bool{}
 	}
 	y.sessions[r.Client][r.Session] = true
+}
+
+// sawEvent checks that replicas run the same block in each slot.
+func (y *history) sawEvent(h *host, e replica.Event) {
+	if e.Kind != replica.FinalCommit {
+		return
+	}
+	if first, seen := y.blocks[e.Slot]; seen && first != e.Block {
+		y.c.fail("agreement", "%s ran %v in slot %d, where another ran %v", h.name, e.Block, e.Slot, first)
+	}
+	y.blocks[e.Slot] = e.Block
 }
 
 func (y *history) sawState(h *host, info wire.Info) {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/internal/crypt"
+	labhost "github.com/duobft/duobft/internal/lab/host"
 	"github.com/duobft/duobft/internal/replica"
 	"github.com/duobft/duobft/internal/storage"
 	"github.com/duobft/duobft/internal/storage/memstore"
@@ -52,7 +53,7 @@ type host struct {
 
 // process is what a crash destroys.
 type process struct {
-	core      *replica.Replica
+	core      labhost.Core
 	born      time.Duration
 	inbox     []input
 	events    []replica.Event
@@ -70,7 +71,7 @@ type process struct {
 type input struct {
 	from     int
 	envelope wire.Envelope
-	do       func(*replica.Replica)
+	do       func(labhost.Core)
 }
 
 // heldOutput waits for the disk. Events wait with it, as they too count only
@@ -127,7 +128,7 @@ func (h *host) start() {
 	}
 	c.tracef("%s starts", h.name)
 	h.disk.full, h.disk.refused = false, false
-	core, err := replica.New(options)
+	core, err := c.newCore(options)
 	if err != nil {
 		h.stopped(err)
 		return
@@ -137,6 +138,13 @@ func (h *host) start() {
 	for _, client := range c.clients {
 		client.connect(h)
 	}
+}
+
+func (c *Cluster) newCore(o replica.Options) (labhost.Core, error) {
+	if c.options.Core != nil {
+		return c.options.Core(o)
+	}
+	return replica.New(o)
 }
 
 func (h *host) logger() *slog.Logger {
@@ -313,7 +321,11 @@ func (h *host) release(out *heldOutput) {
 		c.answer(h, answer)
 	}
 	for _, event := range out.events {
-		c.ledger.observed(h.id, event)
+		if c.options.Core == nil {
+			c.ledger.observed(h.id, event)
+		} else {
+			c.history.sawEvent(h, event)
+		}
 	}
 	if out.info != nil {
 		c.history.sawState(h, *out.info)
@@ -333,8 +345,9 @@ func (h *host) inspect() {
 		h.held = append(h.held, heldOutput{info: &info})
 		h.flush()
 	}
-	if h.turns++; h.turns%sizesEvery == 0 {
-		h.core.Sizes(func(name string, size, limit int) {
+	h.turns++
+	if engine, ok := h.core.(*replica.Replica); ok && h.turns%sizesEvery == 0 {
+		engine.Sizes(func(name string, size, limit int) {
 			if size > limit {
 				h.c.fail("bounded queues", "%s holds %d %s, and the limit is %d", h.name, size, name, limit)
 			}

@@ -41,7 +41,7 @@ func (c *Cluster) send(h *host, s replica.Send) {
 	if _, heartbeat := s.Message.(*wire.Status); !heartbeat {
 		c.lastNoise = c.now
 	}
-	if h.correct && c.dice.IntN(codecEvery) == 0 {
+	if h.correct && c.options.Core == nil && c.dice.IntN(codecEvery) == 0 {
 		s.Envelope = roundTrip(c, s.Envelope, wire.EncodeEnvelope, wire.DecodeEnvelope)
 	}
 	if c.onSend != nil {
