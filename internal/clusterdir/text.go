@@ -36,6 +36,17 @@ func readText(path string) ([]byte, error) {
 	if len(raw) > maxFile {
 		return nil, invalid("%s is over %d MiB, so it is not the right file: restore it", path, maxFile>>20)
 	}
+	text, ok := DecodeText(raw)
+	if !ok {
+		return nil, invalid("%s is not UTF-8 or UTF-16 text: save it as UTF-8", path)
+	}
+	// Every value is ASCII and is checked, so only a comment can survive in a legacy code page.
+	return text, nil
+}
+
+// DecodeText turns UTF-8 or UTF-16 into UTF-8 with plain newlines. Bytes of a
+// legacy code page become U+FFFD. It is false for what is not text.
+func DecodeText(raw []byte) ([]byte, bool) {
 	// These files start with ASCII, so a zero byte gives away UTF-16 that has no byte-order mark.
 	unmarked := encoding.Nop
 	if len(raw) >= 2 && raw[0] == 0 {
@@ -45,11 +56,10 @@ func readText(path string) ([]byte, error) {
 	}
 	text, _, err := transform.Bytes(unicode.BOMOverride(unmarked.NewDecoder()), raw)
 	if err != nil || bytes.IndexByte(text, 0) >= 0 {
-		return nil, invalid("%s is not UTF-8 or UTF-16 text: save it as UTF-8", path)
+		return nil, false
 	}
-	// Every value is ASCII and is checked, so only a comment can survive in a legacy code page.
 	text = bytes.ToValidUTF8(text, []byte("\uFFFD"))
-	return []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(text))), nil
+	return []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(text))), true
 }
 
 // readTOML decodes a file strictly. The format is checked first, as a later one may have other settings.
