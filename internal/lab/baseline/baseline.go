@@ -84,6 +84,7 @@ func LeavesOut(name Name) []string {
 	const (
 		tentative = "Tentative execution, which would answer one message delay sooner, is left out: the shared client counts f+1 final replies."
 		macs      = "MACs are charged for, not computed. Each copy of a message carries only its receiver's entry of the authenticator."
+		fill      = "A leader that others wait for proposes at once, even beyond its window."
 		threshold = "Threshold signatures are 48-byte stand-ins that are charged for, not computed. A collector verifies the combined signature, not each share."
 	)
 	own := map[Name][]string{
@@ -102,11 +103,13 @@ func LeavesOut(name Name) []string {
 		RCC: {
 			macs, tentative,
 			"An instance whose primary fails gets a new one by PBFT's view change, in place of being stopped for a time.",
+			fill,
 			"A round runs in the order of its instances, not in a permuted order.",
 		},
 		Mir: {
 			macs, tentative,
 			"A request's bucket is the chain that its client chose, and the client sends to that bucket's leader alone.",
+			fill,
 			"Buckets move, and dropped leaders return, only at an epoch change. Signatures are sharded until the first one.",
 		},
 	}[name]

@@ -179,6 +179,34 @@ func TestMessageDelays(t *testing.T) {
 	})
 }
 
+func TestADistantLeaderDoesNotFallBehind(t *testing.T) {
+	const far = 20 * hop
+	for _, name := range []baseline.Name{baseline.RCC, baseline.Mir} {
+		o := options(name, 4)
+		o.Settings.Window = 1
+		c := sim.New(o)
+		c.Link = func(p sim.Packet) (time.Duration, bool) {
+			if p.From == 3 || p.To == 3 {
+				return far, true
+			}
+			return hop, true
+		}
+		client := c.AddClient()
+		must(t, c.RunFor(2*far))
+		var calls []*sim.Call
+		for range 40 {
+			calls = append(calls, client.Swap(0, false))
+			must(t, c.RunFor(2*hop))
+		}
+		must(t, c.RunFor(time.Second))
+		for i, call := range calls {
+			if !call.Done() || call.Final.At-call.Sent > 7*far {
+				t.Fatalf("%s: command %d, sent at %v, ended as %+v", name, i, call.Sent, call.Final)
+			}
+		}
+	}
+}
+
 func TestSteadyWithReplicasDeadFromTheStart(t *testing.T) {
 	most := map[baseline.Name]time.Duration{baseline.PBFT: 5, baseline.SBFT: 7, baseline.HotStuff: 10, baseline.RCC: 6, baseline.Mir: 6}
 	forEach(t, func(t *testing.T, name baseline.Name) {

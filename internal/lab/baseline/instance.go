@@ -160,7 +160,7 @@ func (in *instance) withinReach(sequence uint64) bool {
 }
 
 func (in *instance) propose() {
-	for in.pace.hasRoom(in.config.Window) && in.withinReach(in.next) && in.blockDue() {
+	for in.pace.bytes < maxBytesInFlight && in.withinReach(in.next) && in.blockDue() {
 		m := &prePrepare{view: in.view, sequence: in.next, block: in.fillBlock(in.owned)}
 		in.next += uint64(len(in.leaders))
 		in.rules.announce(in, m)
@@ -173,12 +173,17 @@ func (in *instance) propose() {
 }
 
 func (in *instance) blockDue() bool {
-	some, full := in.waitingIn(in.owned)
-	if full || in.slotOf(in.next) <= in.needed {
+	// A block that others wait for ignores the window, or a distant leader would
+	// fall rounds behind the near ones and hold up their commands.
+	if in.slotOf(in.next) <= in.needed {
 		return true
 	}
-	if !some {
+	some, full := in.waitingIn(in.owned)
+	if !some || len(in.pace.flights) >= in.config.Window {
 		return false
+	}
+	if full {
+		return true
 	}
 	at, timed := in.pace.nextBlockAt(in.config.Window)
 	if timed && at > in.now {

@@ -167,8 +167,6 @@ type flight struct {
 	bytes    int
 }
 
-func (p *pace) hasRoom(window int) bool { return len(p.flights) < window && p.bytes < maxBytesInFlight }
-
 // nextBlockAt says when a block that is not full should leave. It is false if that must wait for votes.
 func (p *pace) nextBlockAt(window int) (time.Duration, bool) {
 	if len(p.flights) == 0 || p.flights[0].sequence > p.last.sequence {
