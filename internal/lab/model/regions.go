@@ -14,6 +14,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/clusterdir"
 )
@@ -70,17 +72,29 @@ func ReadRegions(in io.Reader) (Regions, error) {
 	if !ok {
 		return Regions{}, errors.New("the table is not UTF-8 or UTF-16 text: save it as CSV in UTF-8")
 	}
-	for _, separator := range ",;\t" {
-		rows := splitRows(text, separator)
-		// Whatever is above the header is a title. The header names the row below it.
-		for i := 0; i+1 < len(rows); i++ {
-			if name := rows[i+1].cells[0]; name != "" && indexOf(rows[i].cells[1:], name) >= 0 {
-				return readTable(rows[i], rows[i+1:])
+	// Whatever is above the header is a title. If no line names the row below it,
+	// the one above the first figures is read as the header, to say what is wrong.
+	for _, isHeader := range []func(header, below []string) bool{namesRow, precedesFigures} {
+		for _, separator := range ";\t," {
+			rows := splitRows(norm.NFC.Bytes(text), separator)
+			for i := 0; i+1 < len(rows); i++ {
+				if isHeader(rows[i].cells, rows[i+1].cells) {
+					return readTable(rows[i], rows[i+1:])
+				}
 			}
 		}
 	}
-	return Regions{}, errors.New("no line of the table is a header that names the row below it: " +
+	return Regions{}, errors.New("the table has no header with figures below it: " +
 		`write "from,paris,tokyo", then "paris,1,220" and "tokyo,220,1", with commas, semicolons or tabs`)
+}
+
+func namesRow(header, below []string) bool {
+	return below[0] != "" && indexOf(header[1:], below[0]) >= 0
+}
+
+func precedesFigures(header, below []string) bool {
+	_, err := parseRoundTrip(below[len(below)-1])
+	return len(header) > 1 && len(below) > 1 && err == nil
 }
 
 func splitRows(text []byte, separator rune) (rows []row) {
