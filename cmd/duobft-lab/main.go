@@ -39,7 +39,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		PersistentPreRun: func(*cobra.Command, []string) { parsed = true },
 	}
 	root.CompletionOptions.DisableDefaultCmd = true
-	root.AddCommand(simCommand(), breakUSIGCommand())
+	root.AddCommand(simCommand(), breakUSIGCommand(), calibrateCommand(), validateCommand(), paperCommand(), predictCommand())
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
