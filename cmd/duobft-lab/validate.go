@@ -31,7 +31,7 @@ func validateCommand() *cobra.Command {
 			return validate(cmd, duration)
 		},
 	}
-	cmd.Flags().DurationVar(&duration, "duration", 4*time.Second, "how long to measure each size at each level")
+	cmd.Flags().DurationVar(&duration, "duration", 10*time.Second, "how long to measure each size at each level")
 	cmd.AddCommand(&cobra.Command{
 		Use: "replica DIR", Short: "Run one of the replicas", Hidden: true, Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error { return model.ServeDelayed(cmd.Context(), args[0]) },

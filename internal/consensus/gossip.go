@@ -8,6 +8,10 @@ const (
 	resendReportsEvery = 3
 )
 
+// helpAfter is how many statuses show a peer stuck before it is helped. On a wide-area
+// network a healthy one looks so for a round trip, and everyone would send it certificates.
+const helpAfter = 3
+
 // gossip makes up for lost messages.
 type gossip struct {
 	peers []peerProgress
@@ -21,6 +25,8 @@ type peerProgress struct {
 	wire.Progress
 	// helped limits what a peer's status can draw to once a heartbeat.
 	helped bool
+	// stuck counts its statuses in a row that were behind and showed no progress.
+	stuck int
 }
 
 // Progress says how far this replica is.
@@ -48,6 +54,13 @@ func (c *Chain) OnProgress(from int, p wire.Progress) {
 		peer.helped = c.relayReports(from)
 	}
 	theirLock := wire.Ref{View: p.LockView, Height: p.LockHeight}
+	behind := c.state.Lock.Above(theirLock) || c.provenHeight() > p.FinalHeight
+	if peer.stuck++; !behind || p.FinalHeight != before.FinalHeight {
+		peer.stuck = 0
+	}
+	if peer.stuck < helpAfter {
+		return
+	}
 	if lock := c.state.Lock; lock.Above(theirLock) && p.LockView == before.LockView && p.LockHeight == before.LockHeight {
 		c.host.Send(from, &lock)
 		peer.helped = true

@@ -24,8 +24,6 @@ import (
 )
 
 const (
-	// validationPause keeps the load light, as all real replicas share one machine.
-	validationPause = 300 * time.Millisecond
 	// settleTime lets real replicas connect to one another before anything is measured.
 	settleTime = 2 * time.Second
 	// commandTimeout is how long one real command may take.
@@ -40,6 +38,12 @@ type Validation struct {
 	Costs    Costs
 	// Serve makes the command that calls ServeDelayed on a replica's directory.
 	Serve func(dir string) *exec.Cmd
+}
+
+// pause keeps the load light. All real replicas share this machine's cores, where
+// each modelled one has its own, and a block's messages grow as the square of their number.
+func (v Validation) pause() time.Duration {
+	return time.Duration(v.Replicas*v.Replicas) * 20 * time.Millisecond
 }
 
 // Comparison is the mean latency at one level, with the regions weighed equally.
@@ -143,17 +147,17 @@ func (v Validation) Run(ctx context.Context) ([]Comparison, error) {
 
 func (v Validation) compare(ctx context.Context, settings cluster.Settings, clients []*client.Client) (comparisons []Comparison, err error) {
 	for _, length := range []time.Duration{0, settleTime} { // the first waits for the cluster to come up
-		if _, err := measureReal(ctx, clients, client.BFT, length); err != nil {
+		if _, err := v.measureReal(ctx, clients, client.BFT, length); err != nil {
 			return nil, err
 		}
 	}
 	for _, level := range []client.Level{client.Hybrid, client.BFT} {
-		c, err := measureReal(ctx, clients, level, v.Duration)
+		c, err := v.measureReal(ctx, clients, level, v.Duration)
 		if err != nil {
 			return nil, err
 		}
 		s := Scenario{
-			Replicas: v.Replicas, Settings: settings, Clients: len(clients), Pause: validationPause,
+			Replicas: v.Replicas, Settings: settings, Clients: len(clients), Pause: v.pause(),
 			Duration: v.Duration, Regions: evenRegions(), Costs: v.Costs,
 		}
 		if level == client.Hybrid {
@@ -170,13 +174,13 @@ func (v Validation) compare(ctx context.Context, settings cluster.Settings, clie
 }
 
 // measureReal has each client send one command at a time, and at least one.
-func measureReal(ctx context.Context, clients []*client.Client, level client.Level, length time.Duration) (Comparison, error) {
+func (v Validation) measureReal(ctx context.Context, clients []*client.Client, level client.Level, length time.Duration) (Comparison, error) {
 	tallies, end := make([]tally, len(clients)), time.Now().Add(length)
 	group, ctx := errgroup.WithContext(ctx)
 	for i, c := range clients {
 		group.Go(func() error {
 			t := &tallies[i]
-			for pause := rand.N(validationPause); t.count == 0 || time.Now().Before(end); pause = validationPause {
+			for pause := rand.N(v.pause()); t.count == 0 || time.Now().Before(end); pause = v.pause() {
 				time.Sleep(pause)
 				limited, cancel := context.WithTimeout(ctx, commandTimeout)
 				start := time.Now()

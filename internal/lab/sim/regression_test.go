@@ -106,3 +106,25 @@ func TestMinBFTServesItsStableSnapshotAfterARestart(t *testing.T) {
 		t.Fatal("the laggard needed no snapshot")
 	}
 }
+
+// Across a long link, a healthy peer's status looks stuck for a round trip.
+func TestDistantPeersAreNotSentCertificatesUnasked(t *testing.T) {
+	c, client := settle(t, Options{Replicas: 7})
+	pushed := 0
+	c.Link = func(p Packet) (time.Duration, bool) {
+		if kind, _ := classify(p.Message); kind&(certificates|proofs) != 0 {
+			pushed++
+		}
+		if p.From == 6 || p.To == 6 {
+			return 100 * time.Millisecond, true
+		}
+		return hop, true
+	}
+	for range 10 {
+		client.Swap(0, false)
+		must(t, c.RunFor(1030*time.Millisecond))
+	}
+	if pushed > 0 {
+		t.Fatalf("%d certificates were sent, though no message was lost", pushed)
+	}
+}
