@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 	"reflect"
 	"runtime"
-	"runtime/debug"
 	"strings"
 	"time"
 
@@ -18,9 +17,6 @@ import (
 	"github.com/duobft/duobft/internal/lab/model"
 	"github.com/duobft/duobft/internal/lab/paper"
 )
-
-// paperGCPercent trades memory for time, as runs make much garbage.
-const paperGCPercent = 200
 
 // modelFlags replace the model's network and constants, for paper and predict.
 type modelFlags struct{ regions, costs string }
@@ -85,7 +81,7 @@ func paperCommand() *cobra.Command {
 	inputs.add(cmd)
 	out := cmd.Flags().String("out", "", "the directory for the report; an earlier report there is replaced")
 	quick := cmd.Flags().Bool("quick", false, "small clusters only, in under a minute")
-	workers := cmd.Flags().Int("workers", min(runtime.GOMAXPROCS(0), 4), "how many runs at once")
+	workers := cmd.Flags().Int("workers", min(runtime.GOMAXPROCS(0), 2), "how many runs at once; the largest take several GB each")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		options := paper.Options{Plan: paper.Full(), Workers: *workers, Progress: cmd.ErrOrStderr()}
 		if *quick {
@@ -103,7 +99,6 @@ func paperCommand() *cobra.Command {
 		if err := makeWritable(*out); err != nil {
 			return usageError{fmt.Errorf("--out: %w", err)}
 		}
-		defer debug.SetGCPercent(debug.SetGCPercent(paperGCPercent))
 		results, err := paper.Run(cmd.Context(), options)
 		if err != nil {
 			return err

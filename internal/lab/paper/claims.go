@@ -15,6 +15,8 @@ const (
 	Holds       Verdict = "holds"
 	HoldsSoFar  Verdict = "holds at the sizes run"
 	DoesNotHold Verdict = "does not hold"
+	// NotShown is a miss by a peak that is only a lower bound.
+	NotShown    Verdict = "not shown"
 	NotMeasured Verdict = "not measured"
 )
 
@@ -59,13 +61,13 @@ func claims() []claim {
 			"With linear votes the primary sends a certificate of N−f signatures with every block, and every replica checks it."},
 		{paper, "With every replica a primary, MC-DuoBFT's throughput is 1.5 times that of RCC-PBFT and Mir-BFT at N = 97",
 			hybrid(multiPrimary), []series{only(rcc), only(mir)}, true, largest, 1.5, unbounded,
-			"With a window of 1 each primary has one block in flight, while the baselines stream theirs and check MACs, not certificates."},
+			"With a window of 1, every chain advances by one block for each round trip of the farthest primary. The baselines stream their blocks, and check MACs where it checks certificates."},
 		{us, "Hybrid latency is at most half of PBFT's", hybrid(ours), final(pbft), false, every, 0, 0.5,
 			"A command waits for its block to leave, and the primary and then each voter syncs its disk; PBFT keeps nothing on disk."},
 		{us, "BFT latency is at most 1.05 times PBFT's", final(ours), final(pbft), false, every, 0, 1.05,
 			"The message delays are PBFT's, but votes are signed and synced to disk, where PBFT uses MACs and memory."},
 		{us, "Peak throughput is no lower than PBFT's", both(ours), final(pbft), true, every, 1, unbounded,
-			"In both, the primary sends every command to every replica."},
+			"In both, the primary sends every command to every replica. Our blocks also carry a certificate of N−f signatures, which larger blocks would spread thinner."},
 	}
 }
 
@@ -106,6 +108,9 @@ func (r *Results) judge(c claim) Finding {
 		finding.Verdict = NotMeasured
 	case worstMiss > 0:
 		finding.Verdict, finding.Why = DoesNotHold, r.explain(c, worst)
+		if m := r.measured[worst.subject]; c.throughput && m.light.Commands > 0 && !m.saturated {
+			finding.Verdict = NotShown
+		}
 	}
 	return finding
 }
@@ -197,11 +202,10 @@ func (r *Results) floorOf(p point) string {
 }
 
 func (m measurement) bottleneck() string {
-	const busy = 0.85
 	limit := "limited by the blocks that may be in flight"
 	switch {
 	case !m.saturated:
-		limit = "not yet saturated at the most clients tried"
+		limit = "still rising when the search ended"
 	case m.peak.PrimaryLink >= max(busy, m.peak.PrimaryCPU):
 		limit = "limited by a link"
 	case m.peak.PrimaryCPU >= busy:

@@ -17,6 +17,8 @@ const (
 type Plan struct {
 	// Sizes are the values of N, in rising order.
 	Sizes []int
+	// MultiPrimarySizes take their place where there are many primaries, which is slow to simulate.
+	MultiPrimarySizes []int
 	// Batches are tried at N = BatchReplicas.
 	Batches       []int
 	BatchReplicas int
@@ -31,7 +33,8 @@ type Plan struct {
 // Full is the paper's plan.
 func Full() Plan {
 	return Plan{
-		Sizes: []int{25, 49, 73, 97}, Batches: []int{10, 50, 100, usualBatch, 400}, BatchReplicas: 49,
+		Sizes: []int{25, 49, 73, 97}, MultiPrimarySizes: []int{25, 49, 73, 97},
+		Batches: []int{10, 50, 100, usualBatch, 400}, BatchReplicas: 49,
 		HybridPercents: []int{100, 50, 0}, Warmup: 400 * time.Millisecond, Duration: 400 * time.Millisecond, MostClients: 1 << 18,
 	}
 }
@@ -39,7 +42,8 @@ func Full() Plan {
 // Quick shows the same experiments on small clusters.
 func Quick() Plan {
 	return Plan{
-		Sizes: []int{10, 25}, Batches: []int{10, usualBatch}, BatchReplicas: 10,
+		Sizes: []int{10, 25}, MultiPrimarySizes: []int{7, 10},
+		Batches: []int{10, usualBatch}, BatchReplicas: 10,
 		HybridPercents: []int{100, 0}, Warmup: 400 * time.Millisecond, Duration: 400 * time.Millisecond, MostClients: 1 << 18,
 	}
 }
@@ -99,7 +103,7 @@ func (plan Plan) experiments() []experiment {
 		{"scale", "Cluster size", size, plan.Sizes, healthy, onePrimary},
 		{"failures", "With f replicas crashed", size, plan.Sizes,
 			func(s series, n int) point { return point{series: s, replicas: n, batch: usualBatch, faulty: true} }, onePrimary},
-		{"multi-primary", "Many primaries", size, plan.Sizes, healthy,
+		{"multi-primary", "Many primaries", size, plan.MultiPrimarySizes, healthy,
 			[]group{{"all", "beside our one primary", append(lineUp(multiPrimary, rcc, mir), series{ours, 100})}}},
 	}
 }

@@ -2,6 +2,7 @@ package paper
 
 import (
 	"context"
+	"slices"
 	"testing"
 	"time"
 
@@ -16,7 +17,7 @@ func queue(leastMs, capacity float64) func(context.Context, model.Scenario) (mod
 			return model.Result{}, model.ErrStalled
 		}
 		rate := 1000 * float64(s.Clients) / ms
-		return model.Result{OpsPerSecond: rate, MeanMs: ms, Commands: int(rate * s.Duration.Seconds())}, nil
+		return model.Result{OpsPerSecond: rate, MeanMs: ms, Commands: int(rate * s.Duration.Seconds()), PrimaryCPU: rate / capacity}, nil
 	}
 }
 
@@ -39,5 +40,22 @@ func TestSearchFindsLatencyAndPeak(t *testing.T) {
 	m, err := search{Full(), scenario, queue(float64(time.Hour.Milliseconds()), 1)}.measure(t.Context())
 	if err != nil || m.String() != "no answer" {
 		t.Errorf("a service that never answers: got %v, %v", m, err)
+	}
+}
+
+func TestAPeakThatStillRisesIsALowerBound(t *testing.T) {
+	rising := func(_ context.Context, s model.Scenario) (model.Result, error) {
+		ms := 1000 + float64(s.Clients)/10
+		return model.Result{OpsPerSecond: 1000 * float64(s.Clients) / ms, MeanMs: ms, Commands: 1}, nil
+	}
+	m, err := search{Full(), model.Scenario{Batch: usualBatch, Regions: model.DefaultRegions()}, rising}.measure(t.Context())
+	if err != nil || m.saturated {
+		t.Fatalf("got %+v, %v", m, err)
+	}
+	r := agreeable(Full())
+	m.peak.OpsPerSecond = 10
+	r.measured[healthy(series{multiPrimary, 100}, 97)] = m
+	if !slices.ContainsFunc(r.Findings(), func(f Finding) bool { return f.Verdict == NotShown }) {
+		t.Errorf("a lower bound decided a claim: %+v", r.Findings())
 	}
 }

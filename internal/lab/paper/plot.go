@@ -25,7 +25,7 @@ const (
 )
 
 // wideRange is the ratio of highest to lowest value beyond which an axis is logarithmic.
-const wideRange = 12
+const wideRange = 30
 
 // Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 var (
@@ -48,13 +48,13 @@ func (r *Results) figure(title string, e experiment, lines []series) ([]byte, er
 	svg := vgsvg.New(figureWidth, figureHeight)
 	page := draw.New(svg)
 	page.SetColor(color.White)
-	page.Fill(page.Rectangle.Path())
+	page.Fill(page.Path())
 	page.FillText(textStyle(14, draw.XCenter), vg.Point{X: figureWidth / 2, Y: figureHeight - titleHeight/2}, title+" (simulated)")
 
 	for i, panel := range []struct {
 		label string
 		value func(measurement) float64
-	}{{"Mean latency, ms", meanLatency}, {"Peak commands a second", peakThroughput}} {
+	}{{"Mean latency, ms", meanLatency}, {"Peak commands/s", peakThroughput}} {
 		p, err := r.panel(e, lines, panel.label, panel.value)
 		if err != nil {
 			return nil, fmt.Errorf("plotting %s: %w", title, err)

@@ -23,7 +23,7 @@ func TestTinyRunFromRegionsToReport(t *testing.T) {
 		t.Fatal(err)
 	}
 	plan := Plan{
-		Sizes: []int{4}, Batches: []int{usualBatch}, BatchReplicas: 4, HybridPercents: []int{100, 0},
+		Sizes: []int{4}, MultiPrimarySizes: []int{4}, Batches: []int{usualBatch}, BatchReplicas: 4, HybridPercents: []int{100, 0},
 		Warmup: 300 * time.Millisecond, Duration: 500 * time.Millisecond, MostClients: 16,
 	}
 	results, err := Run(t.Context(), Options{Plan: plan, Regions: regions, Costs: model.DefaultCosts(), Workers: 2, Progress: io.Discard})
