@@ -103,15 +103,17 @@ func (r *Results) panel(e experiment, lines []series, label string, value func(m
 		p.Add(line, marks)
 	}
 
+	// The title names the quantity: a label on a log axis would squash the panel.
+	p.Title.TextStyle.Font, p.Title.Padding = sans(11), 6
 	var xTicks plot.ConstantTicks
 	for _, x := range e.xs {
 		xTicks = append(xTicks, tick(float64(x)))
 	}
-	p.X.Tick.Marker, p.X.Label.Text, p.Y.Label.Text = xTicks, e.axis, label
+	p.X.Tick.Marker, p.X.Label.Text, p.Title.Text = xTicks, e.axis, label
 	p.X.Min, p.X.Max = float64(e.xs[0])-1, float64(e.xs[len(e.xs)-1])+1
 	yTicks := linearTicks(highest)
 	if highest > wideRange*lowest {
-		yTicks, p.Y.Scale, p.Y.Label.Text = logTicks(lowest, highest), plot.LogScale{}, label+" (log scale)"
+		yTicks, p.Y.Scale, p.Title.Text = logTicks(lowest, highest), plot.LogScale{}, label+" (log scale)"
 	}
 	p.Y.Tick.Marker, p.Y.Min, p.Y.Max = yTicks, yTicks[0].Value, yTicks[len(yTicks)-1].Value
 	for _, axis := range []*plot.Axis{&p.X, &p.Y} {
