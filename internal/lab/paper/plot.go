@@ -63,7 +63,7 @@ func (r *Results) figure(title string, e experiment, lines []series) ([]byte, er
 		p.Draw(draw.Crop(page, left+margin, left-figureWidth/2-margin, legendHeight+margin, -titleHeight-margin/2))
 	}
 	for i, s := range lines {
-		x, y := vg.Length(80+205*(i%legendColumns)), vg.Length(legendHeight-12-19*(i/legendColumns))
+		x, y := vg.Length(45+225*(i%legendColumns)), vg.Length(legendHeight-12-19*(i/legendColumns))
 		page.StrokeLine2(s.line(), x, y, x+40, y)
 		page.DrawGlyph(s.glyph(), vg.Point{X: x + 20, Y: y})
 		page.FillText(textStyle(11, draw.XLeft), vg.Point{X: x + 46, Y: y}, s.title())
