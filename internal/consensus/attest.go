@@ -74,7 +74,9 @@ func (c *Chain) finishVote(b *block, attestation crypt.Signature) {
 	switch {
 	case own:
 		proposal := b.proposal()
-		proposal.Payload = b.payload
+		if proposal.Payload = b.payload; b.repeatsJustify {
+			proposal.Justify = wire.Certificate{} // whoever has the parent holds it
+		}
 		c.host.Send(Everyone, proposal)
 	case c.mayLinger(b.Ref):
 		c.host.Send(c.Primary(), vote)

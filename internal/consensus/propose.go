@@ -10,6 +10,8 @@ const (
 	// maxBytesInFlight bounds the payloads that await a QC, so that on a slow
 	// link a command does not queue behind more than this.
 	maxBytesInFlight = 8 << 20
+	// justifyEvery is how far the lock may rise before a stream of blocks names it.
+	justifyEvery = 4
 	// blockInterval is the least spacing of blocks that are not full. Closer
 	// together, their signatures and syncs cost more than the wait saves.
 	blockInterval = 4 * time.Millisecond
@@ -75,12 +77,26 @@ func (c *Chain) Owes(height uint64) bool {
 	return b != nil && b.header.JustifyHeight < height
 }
 
+// nextJustify is the lock, except in a stream of blocks where lock messages can
+// bring finality. There several share a justify, whose signatures are sent only once.
+func (c *Chain) nextJustify(tip wire.Ref) (justify *wire.Certificate, repeated bool) {
+	lock, parent := c.state.Lock, c.tree.blocks[tip.Digest]
+	if c.hasBFTRule() && !c.isLinear() && parent != nil && parent.justify != nil && tip.Height >= lock.Height+justifyEvery {
+		old := parent.justify.Height
+		if old+justifyEvery > lock.Height && tip.Height+1-old <= uint64(c.config.Window) {
+			return parent.justify, true
+		}
+	}
+	return &lock, false
+}
+
 // Propose adds a block, which CanPropose must allow. It returns its height.
 func (c *Chain) Propose(requests []*wire.Request) uint64 {
-	lock, tip := c.state.Lock, c.tip()
-	b := &block{justify: &lock, proposedAt: c.now, header: wire.Header{
+	tip := c.tip()
+	justify, repeated := c.nextJustify(tip)
+	b := &block{justify: justify, repeatsJustify: repeated, proposedAt: c.now, header: wire.Header{
 		View: tip.View, Height: tip.Height + 1, Parent: tip.Digest,
-		Justify: lock.Digest, JustifyHeight: lock.Height,
+		Justify: justify.Digest, JustifyHeight: justify.Height,
 	}}
 	if len(requests) > 0 {
 		b.payload = wire.NewPayload(requests)

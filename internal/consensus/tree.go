@@ -31,6 +31,8 @@ type block struct {
 	// hybrid says that it or a descendant has a hybrid certificate.
 	hybrid     bool
 	proposedAt time.Duration
+	// repeatsJustify says that this replica proposed it with its parent's justify.
+	repeatsJustify bool
 }
 
 func (b *block) hasPayload() bool { return b.header.Size == 0 || b.payload != nil || b.saved }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/internal/consensus"
+	"github.com/duobft/duobft/internal/wire"
 )
 
 func TestPatientCommandsCostLinearMessagesAndStillBecomeFinal(t *testing.T) {
@@ -39,5 +40,27 @@ func TestPatientCommandsCostLinearMessagesAndStillBecomeFinal(t *testing.T) {
 	must(t, c.RunUntil(5*hop+1, client.Swap(0, false).Done))
 	if c.Count(consensus.ViewRequested) > 0 {
 		t.Error("the primary was blamed")
+	}
+}
+
+func TestAStreamOfBlocksSharesItsCertificates(t *testing.T) {
+	c, client := settle(t, Options{BlockCommands: 1})
+	blocks, certificates := 0, 0
+	c.Link = func(p Packet) (time.Duration, bool) {
+		if m, ok := p.Message.(*wire.Proposal); ok && p.To == 1 {
+			if blocks++; m.Justify.Kind != 0 {
+				certificates++
+			}
+		}
+		return 8 * hop, true
+	}
+	var calls []*Call
+	for range 200 {
+		calls = append(calls, client.Swap(0, false))
+		must(t, c.RunFor(hop))
+	}
+	must(t, c.RunUntil(5*8*hop, allDone(calls)))
+	if certificates > blocks/3 || c.Count(consensus.BlockFetched) > 0 {
+		t.Fatalf("%d of %d blocks carried a certificate, and %d were fetched", certificates, blocks, c.Count(consensus.BlockFetched))
 	}
 }
