@@ -2,6 +2,8 @@ package client
 
 import (
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 
 	"github.com/duobft/duobft/internal/clusterdir"
@@ -22,6 +24,9 @@ type hub struct {
 	members map[uint64]member // by nonce
 	up      []bool
 	down    []error
+	// evidence is the first that each replica has sent against each. Only that is handed
+	// round, so a faulty replica cannot multiply its traffic by the number of members.
+	evidence []map[int]wire.ToClient
 }
 
 type member struct {
@@ -35,6 +40,9 @@ func newHub(c *Client, identity *clusterdir.Client) (h *hub, err error) {
 	h = &hub{
 		route: c.route(), members: map[uint64]member{c.caller.Nonce: {handler: (*linkHandler)(c)}},
 		up: make([]bool, n), down: make([]error, n),
+	}
+	for range n {
+		h.evidence = append(h.evidence, map[int]wire.ToClient{})
 	}
 	h.mu.Lock() // the handler may be called before DialReplicas returns
 	defer h.mu.Unlock()
@@ -58,6 +66,7 @@ func (h *hub) join(c *Client, key crypt.Signer) error {
 	}
 	h.members[pass.Nonce] = guest
 	for replica, up := range h.up {
+		guest.handler.Receive(replica, slices.Collect(maps.Values(h.evidence[replica])))
 		if up {
 			h.connect(guest, replica)
 		} else if h.down[replica] != nil {
@@ -121,7 +130,8 @@ func (h *hub) Receive(replica int, messages []wire.ToClient) {
 		}
 		if m, found := h.members[nonce]; addressed && found {
 			m.handler.Receive(replica, messages[:run])
-		} else if !addressed {
+		} else if e, ok := messages[0].(*wire.Evidence); ok && h.evidence[replica][e.Replica] == nil {
+			h.evidence[replica][e.Replica] = e // this replica's goroutine alone writes its map
 			for _, m := range h.members {
 				m.handler.Receive(replica, messages[:run])
 			}

@@ -25,8 +25,8 @@ type peerProgress struct {
 	wire.Progress
 	// helped limits what a peer's status can draw to once a heartbeat.
 	helped bool
-	// stuck counts its statuses in a row that were behind and showed no progress.
-	stuck int
+	// These count its statuses in a row that were behind and showed no progress.
+	lockStuck, finalStuck int
 }
 
 // Progress says how far this replica is.
@@ -54,21 +54,22 @@ func (c *Chain) OnProgress(from int, p wire.Progress) {
 		peer.helped = c.relayReports(from)
 	}
 	theirLock := wire.Ref{View: p.LockView, Height: p.LockHeight}
-	behind := c.state.Lock.Above(theirLock) || c.provenHeight() > p.FinalHeight
-	if peer.stuck++; !behind || p.FinalHeight != before.FinalHeight {
-		peer.stuck = 0
-	}
-	if peer.stuck < helpAfter {
-		return
-	}
-	if lock := c.state.Lock; lock.Above(theirLock) && p.LockView == before.LockView && p.LockHeight == before.LockHeight {
-		c.host.Send(from, &lock)
+	lock, proof := c.state.Lock, c.state.Final
+	if stuck(&peer.lockStuck, lock.Above(theirLock) && p.LockView == before.LockView && p.LockHeight == before.LockHeight) {
+		c.host.Send(from, new(lock))
 		peer.helped = true
 	}
-	if proof := c.state.Final; c.provenHeight() > p.FinalHeight && p.FinalHeight == before.FinalHeight {
-		c.host.Send(from, &proof)
+	if stuck(&peer.finalStuck, c.provenHeight() > p.FinalHeight && p.FinalHeight == before.FinalHeight) {
+		c.host.Send(from, new(proof))
 		peer.helped = true
 	}
+}
+
+func stuck(statuses *int, behindAndStill bool) bool {
+	if *statuses++; !behindAndStill {
+		*statuses = 0
+	}
+	return *statuses >= helpAfter
 }
 
 // Heartbeat runs the timers, and is called several times in each view timeout.

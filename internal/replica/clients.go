@@ -3,15 +3,15 @@ package replica
 import (
 	"slices"
 
-	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/wire"
 )
 
 const (
 	// replyBytes is where a reply is split. With one more result it still fits a message.
 	replyBytes = 1 << 20
-	// maxGuests bounds the guests of all connections together.
-	maxGuests = 16 * wire.MaxGuests
+	// keyGuests bounds the guests on all connections of one key, and maxGuests those
+	// of all keys. A key's first reservedGuests get in however many the others have.
+	keyGuests, maxGuests, reservedGuests = 4 * wire.MaxGuests, 32 * wire.MaxGuests, 32
 	// A small request can ask again for large results. Each heartbeat pays off this
 	// many bytes of them for one client, and for all.
 	repeatBytes, allRepeatBytes = 2 << 20, 16 << 20
@@ -49,8 +49,7 @@ func (r *Replica) attach(route, host wire.Route) {
 		client = &attached{route: route, host: host, index: len(r.clients.list)}
 		r.clients.byRoute[route], r.clients.list = client, append(r.clients.list, client)
 		if host != route {
-			r.clients.byRoute[host].guests++
-			r.clients.guests++
+			r.countGuest(host, 1)
 		}
 	}
 	for _, evidence := range r.suspects.evidence {
@@ -71,28 +70,13 @@ func (r *Replica) Detach(route wire.Route) {
 		}
 	}
 	if client.host != route {
-		r.clients.byRoute[client.host].guests--
-		r.clients.guests--
+		r.countGuest(client.host, -1)
 	}
 	list := r.clients.list
 	last := list[len(list)-1]
 	list[client.index], last.index = last, client.index
 	r.clients.list = slices.Delete(list, len(list)-1, len(list))
 	delete(r.clients.byRoute, route)
-}
-
-// onGuest lets one process act for many keys over one connection, which then
-// carries a block's answers for all of them in a single packet.
-func (r *Replica) onGuest(route wire.Route, m *wire.Guest) {
-	host, guest := r.clients.byRoute[route], r.clients.byRoute[m.Route]
-	switch {
-	case host == nil || host.host != route || m.Route == route || guest != nil && guest.host != route:
-	case m.Leave:
-		r.Detach(m.Route)
-	case host.guests >= wire.MaxGuests || r.clients.guests >= maxGuests || r.pool.byKey[m.Client] == nil:
-	case r.opts.Verifier.Verify(crypt.Claim{Key: m.Client, Message: m.Text(r.config.ID, route), Signature: m.Signature}):
-		r.attach(m.Route, route)
-	}
 }
 
 // Submit takes a message from a client whose key the link has proved.

@@ -66,4 +66,12 @@ func TestOnlyAGuestsOwnKeyLetsAConnectionCarryIt(t *testing.T) {
 	r.Detach(host)
 	r.Attach(host)
 	expectGuests("the connection ended", 0)
+
+	r.pool.byKey[host.Client].guests = keyGuests
+	r.Submit(host, good)
+	expectGuests("the key's other connections took its share", 0)
+	r.pool.byKey[host.Client].guests, r.clients.guests = 0, maxGuests
+	if r.Submit(host, good); r.clients.byRoute[good.Route] == nil {
+		t.Fatal("other keys' guests kept out this key's first")
+	}
 }

@@ -28,8 +28,8 @@ type account struct {
 	// forger says that the client has sent a bad signature. Its requests are then
 	// checked on arrival, so that they cannot spoil a batch.
 	forger bool
-	// repeated is the client's share of clients.repeated.
-	repeated int
+	// repeated and guests are the client's shares of those in clients.
+	repeated, guests int
 }
 
 // lane is one chain's share of the pool.
