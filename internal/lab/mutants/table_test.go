@@ -49,7 +49,7 @@ const (
 )
 
 // safety is the checks that mean a broken promise, or a correct replica going back on its word.
-var safety = []string{
+var safety = []string{"durability",
 	"agreement", "hybrid promise", "false alarm", "contradiction", "unfounded lock", "unfounded commit",
 	"equal state", "equal results", "exactly once", "linearizability", "authenticity",
 }
@@ -80,7 +80,7 @@ var mutants = []mutant{
 	{name: "unsynced-lock", patches: off(commit, "c.host.Sync()")},
 	{name: "unsynced-report", patches: off(report, "c.host.Sync()")},
 	// If its correct signers forget an opening, nobody can fetch it, and nothing above it can run.
-	{name: "unsynced-opening", patches: off(opening, "c.host.Sync()"), by: []string{"progress"}},
+	{name: "unsynced-opening", patches: off(opening, "c.host.Sync()")},
 	{name: "unsaved-usig", patches: off(askUSIG, "r.batch.Set(usigKey, state)")},
 	{name: "unsaved-answers", patches: off(attest, "c.host.SaveBlock(b.Ref, b.proposal())"), by: stranded},
 	{name: "no-repeat", patches: off(counter, "repeatable[s.request()] = s"), by: stranded},
@@ -89,7 +89,7 @@ var mutants = []mutant{
 		{viewChange, "c.pace = pace{}", "c.pace = pace{}\nc.change.enteredSinceStart = true"},
 		{attest, "c.change.seal == nil", "c.change.seal == nil && (!MUTANT || c.change.enteredSinceStart)"},
 	}},
-	{name: "pruned-trail", patches: before(backlog, "return min(height, c.state.Root.Height)", "if MUTANT { return height }"), by: stranded},
+	{name: "pruned-trail", patches: before(backlog, "return min(height, c.state.Root.Height)", "if MUTANT { return height }")},
 
 	// Other checks of what peers send.
 	{name: "seal-keeps-floor", patches: off(counter, "l.floor = floor")},

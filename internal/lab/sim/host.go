@@ -258,6 +258,7 @@ func (h *host) turn() {
 
 func (h *host) observe(event replica.Event) {
 	if h.correct {
+		h.checkTrailIsKept(event)
 		h.events = append(h.events, event)
 		h.advanced = true
 	}
@@ -314,6 +315,7 @@ func (h *host) release(out *heldOutput) {
 	for _, send := range out.Sends {
 		if h.correct {
 			c.ledger.sent(h.id, send.Envelope)
+			h.checkOpeningIsDurable(send.Envelope)
 		}
 		c.send(h, send)
 	}

@@ -4,7 +4,6 @@ import (
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/replica"
-	"github.com/duobft/duobft/internal/storage"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -147,11 +146,8 @@ func (l *ledger) learnUnsent(b *block) {
 	if !h.correct {
 		return
 	}
-	key := crypt.Text{storage.BlockPrefix, byte(b.chain)}.Uint(b.Height - 1).Digest(b.header.Parent)
-	if record, found, _ := h.disk.Get(key); found {
-		if saved, err := wire.DecodeBlock(record); err == nil {
-			l.header(b.chain, &saved.Header)
-		}
+	if header := storedHeader(h.disk, b.chain, b.Height-1, b.header.Parent); header != nil {
+		l.header(b.chain, header)
 	}
 }
 

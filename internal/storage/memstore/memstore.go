@@ -67,6 +67,9 @@ func (s *Store) Apply(batch *storage.Batch) error {
 // Snapshot implements storage.Store.
 func (s *Store) Snapshot() storage.Snapshot { return tree{s.keys.Copy()} }
 
+// Durable reads what would survive a crash.
+func (s *Store) Durable() storage.Reader { return s.durable }
+
 // Applied counts the batches that the store holds.
 func (s *Store) Applied() int { return s.synced + len(s.unsynced) }
 
