@@ -189,8 +189,12 @@ func (r *Replica) diverge(ours crypt.Digest, theirs signedCheckpoint) {
 	r.write()
 	r.out.Sync = true
 	r.dropLayers(0)
-	r.Close()
+	r.forgetOwnCheckpoints()
 	r.observe(Event{Kind: Diverged, Slot: slot})
+}
+
+func (r *Replica) forgetOwnCheckpoints() {
+	r.dropOwnCheckpoints(func(*ownCheckpoint) bool { return true })
 }
 
 func (r *Replica) dropOwnCheckpoints(doomed func(*ownCheckpoint) bool) {

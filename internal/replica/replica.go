@@ -93,7 +93,7 @@ func New(o Options) (*Replica, error) {
 }
 
 // Close releases the snapshots that the replica holds, so that the store can close.
-func (r *Replica) Close() { r.dropOwnCheckpoints(func(*ownCheckpoint) bool { return true }) }
+func (r *Replica) Close() { r.forgetOwnCheckpoints() }
 
 func (r *Replica) heartbeatInterval() time.Duration { return r.opts.ViewTimeout / heartbeatsPerTimeout }
 

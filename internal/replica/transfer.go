@@ -214,7 +214,7 @@ func (r *Replica) install() error {
 		return err
 	}
 	r.dropLayers(0)
-	r.Close()
+	r.forgetOwnCheckpoints()
 	if err := t.staging.Install(); err != nil {
 		return err
 	}

@@ -75,7 +75,7 @@ func (o *Options) config() *cluster.Config {
 	s.Window = cmp.Or(s.Window, cluster.DefaultWindow)
 	s.CheckpointBytes = cmp.Or(s.CheckpointBytes, cluster.DefaultCheckpointBytes)
 	s.Sessions = cmp.Or(s.Sessions, cluster.DefaultSessions)
-	s.Faults = cmp.Or(s.Faults, mostFaults(s.Protocol, n))
+	s.Faults = cmp.Or(s.Faults, s.Protocol.MostFaults(n))
 	config := &cluster.Config{ID: crypt.Hash([]byte("simulated cluster")), Settings: s}
 	for id := range n {
 		config.Replicas = append(config.Replicas, cluster.Replica{
@@ -88,13 +88,6 @@ func (o *Options) config() *cluster.Config {
 		config.Clients = append(config.Clients, cluster.Client{Name: fmt.Sprint("key-", i), Key: clientKey(i).Public()})
 	}
 	return config
-}
-
-func mostFaults(protocol cluster.Protocol, n int) int {
-	if protocol == cluster.MinBFT {
-		return (n - 1) / 2
-	}
-	return (n - 1) / 3
 }
 
 // Violation is a broken promise.

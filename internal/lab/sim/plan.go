@@ -82,7 +82,7 @@ func (p *plan) drawSettings(d dice) {
 	if d.chance(0.2) {
 		s.Chains, s.Primaries = pick(d, 2, 2, 2, 3, 4), pick(d, cluster.PrimariesOne, cluster.PrimariesAll)
 	}
-	if s.Faults = mostFaults(s.Protocol, p.Replicas); d.chance(0.15) {
+	if s.Faults = s.Protocol.MostFaults(p.Replicas); d.chance(0.15) {
 		s.Faults = d.between(1, s.Faults)
 	}
 	s.Window = pick(d, 1, 2, 3, 4, 8, cluster.DefaultWindow)
