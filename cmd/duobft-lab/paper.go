@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"reflect"
 	"runtime"
+	"runtime/debug"
 	"strings"
 	"time"
 
@@ -99,6 +100,8 @@ func paperCommand() *cobra.Command {
 		if err := makeWritable(*out); err != nil {
 			return usageError{fmt.Errorf("--out: %w", err)}
 		}
+		// Runs make much garbage.
+		defer debug.SetGCPercent(debug.SetGCPercent(200))
 		results, err := paper.Run(cmd.Context(), options)
 		if err != nil {
 			return err

@@ -100,7 +100,10 @@ func TestDamagedStore(t *testing.T) {
 	c.Stop(victim)
 	c.Replicas[0].WaitFor(t, "lost peer")
 	c.Start(victim)
+	// A replica that only catches up syncs nothing, so the quorum is made to need its vote.
+	c.Stop(victim - 1)
 	must(t, put(user, "in the log", nil))
+	c.Start(victim - 1)
 	c.Converge(c.All()...)
 	c.Kill(victim)
 	must(t, os.CopyFS(intact, os.DirFS(data)))

@@ -3,6 +3,7 @@ package replica
 import (
 	"encoding/binary"
 	"errors"
+	"time"
 
 	"github.com/duobft/duobft/internal/consensus"
 	"github.com/duobft/duobft/internal/crypt"
@@ -21,6 +22,7 @@ type chain struct {
 	announced         wire.Progress
 	forwards          forwards
 	watch             watch
+	proposedAt        time.Duration
 }
 
 func (r *Replica) loadChains() error {

@@ -3,6 +3,7 @@ package replica
 import (
 	"math"
 	"slices"
+	"time"
 
 	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/wire"
@@ -14,24 +15,33 @@ const maxProposed = 1 << 16
 
 func (r *Replica) propose() {
 	r.nextBlock = math.MaxInt64
+	if !slices.ContainsFunc(r.chains, (*chain).CanPropose) {
+		return
+	}
+	slowest := r.slowestChain()
 	// Blocks with commands go first, as they decide how far the other chains must fill.
 	for _, c := range r.chains {
-		for r.blockDue(c) {
+		for r.blockDue(c) && r.inStep(c, slowest) {
 			if requests := r.fillBlock(c); len(requests) > 0 {
-				c.Propose(requests)
+				c.propose(requests, r.now)
 			}
 		}
 	}
 	needed := r.neededSlot((*chain).Busy, (*chain).Height)
 	for _, c := range r.chains {
-		for c.Primary() == r.opts.ID && c.Owes(r.heightUpTo(needed, c.index)) && c.CanPropose() {
-			c.Propose(r.fillBlock(c))
+		for c.Primary() == r.opts.ID && c.Owes(r.heightUpTo(needed, c.index)) && c.CanPropose() && r.inStep(c, slowest) {
+			c.propose(r.fillBlock(c), r.now)
 			// With commands in it, that block may have asked more of the other chains.
 			if len(r.chains) > 1 && r.slotOf(c.index, c.Busy()) > needed {
 				r.nextBlock = r.now
 			}
 		}
 	}
+}
+
+func (c *chain) propose(requests []*wire.Request, now time.Duration) {
+	c.Propose(requests)
+	c.proposedAt = now
 }
 
 // blockDue reports whether waiting commands should leave now.

@@ -170,3 +170,16 @@ func TestDefaultCostsAreComplete(t *testing.T) {
 		}
 	}
 }
+
+// A command waits for the farthest primary to start a block, and for two of its rounds.
+// Were near primaries to run ahead, it would also wait for the far ones to catch up.
+func TestNearPrimariesKeepInStep(t *testing.T) {
+	const farthestRoundTripMs = 237
+	r := mustRun(t, Scenario{
+		Replicas: 10, Clients: 90, ViewTimeout: 10 * time.Second, Warmup: 3 * time.Second,
+		Settings: cluster.Settings{Chains: 10, Primaries: cluster.PrimariesAll, Votes: cluster.VotesLinear, Window: 1},
+	})
+	if r.MeanMs > 4.5*farthestRoundTripMs || r.ViewChanges > 0 {
+		t.Errorf("a command took %.0f ms, with %d view changes", r.MeanMs, r.ViewChanges)
+	}
+}

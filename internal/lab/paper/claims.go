@@ -67,7 +67,7 @@ func claims() []claim {
 		{us, "BFT latency is at most 1.05 times PBFT's", final(ours), final(pbft), false, every, 0, 1.05,
 			"The message delays are PBFT's, but votes are signed and synced to disk, where PBFT uses MACs and memory."},
 		{us, "Peak throughput is no lower than PBFT's", both(ours), final(pbft), true, every, 1, unbounded,
-			"In both, the primary sends every command to every replica. Our blocks also carry a certificate of N−f signatures, which larger blocks would spread thinner."},
+			"In both, the primary sends every command to every replica. Ours also sends a certificate of N−f signatures with some of its blocks, and a signed lock message for each."},
 	}
 }
 

@@ -104,7 +104,10 @@ func (plan Plan) experiments() []experiment {
 		{"failures", "With f replicas crashed", size, plan.Sizes,
 			func(s series, n int) point { return point{series: s, replicas: n, batch: usualBatch, faulty: true} }, onePrimary},
 		{"multi-primary", "Many primaries", size, plan.MultiPrimarySizes, healthy,
-			[]group{{"all", "beside our one primary", append(lineUp(multiPrimary, rcc, mir), series{ours, 100})}}},
+			[]group{
+				{"paper", "the paper's MC-DuoBFT", lineUp(multiPrimary, rcc, mir)},
+				{"ours", "our settings", []series{{oursMulti, 100}, {ours, 100}, only(rcc), only(mir)}},
+			}},
 	}
 }
 

@@ -36,7 +36,7 @@ var (
 	purple     = color.RGBA{0xcc, 0x79, 0xa7, 0xff}
 	black      = color.RGBA{0x00, 0x00, 0x00, 0xff}
 	lineColors = map[protocol]color.Color{
-		ours: blue, paperDuo: purple, multiChain: green, multiPrimary: green, minBFT: orange, flexible: green,
+		ours: blue, oursMulti: green, paperDuo: purple, multiChain: green, multiPrimary: green, minBFT: orange, flexible: green,
 		pbft: vermilion, rcc: vermilion, sbft: black, mir: black, hotStuff: orange,
 	}
 )

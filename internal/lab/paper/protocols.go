@@ -26,14 +26,15 @@ const (
 	multiChain   protocol = "mc-duobft"
 	multiPrimary protocol = "mc-duobft-rcc"
 	ours         protocol = "duobft"
+	oursMulti    protocol = "duobft-multi"
 )
 
-var protocols = []protocol{ours, paperDuo, multiChain, multiPrimary, minBFT, flexible, pbft, sbft, hotStuff, rcc, mir}
+var protocols = []protocol{ours, oursMulti, paperDuo, multiChain, multiPrimary, minBFT, flexible, pbft, sbft, hotStuff, rcc, mir}
 
 var titles = map[protocol]string{
 	pbft: "PBFT", sbft: "SBFT", hotStuff: "HotStuff", rcc: "RCC-PBFT", mir: "Mir-BFT",
 	minBFT: "MinBFT", flexible: "Flexible MinBFT", paperDuo: "Paper's DuoBFT",
-	multiChain: "MC-DuoBFT", multiPrimary: "MC-DuoBFT (RCC)", ours: "Our DuoBFT",
+	multiChain: "MC-DuoBFT", multiPrimary: "MC-DuoBFT (RCC)", ours: "Our DuoBFT", oursMulti: "Our multi-primary",
 }
 
 // baseline is empty for the engine.
@@ -62,6 +63,8 @@ func (p protocol) settings(n int) cluster.Settings {
 		s.Window, s.Votes, s.Chains = 1, cluster.VotesLinear, paperChains
 	case multiPrimary:
 		s.Window, s.Votes, s.Chains, s.Primaries = 1, cluster.VotesLinear, n, cluster.PrimariesAll
+	case oursMulti:
+		s.Window, s.Votes, s.Chains, s.Primaries = 16, cluster.VotesLinear, max(n/4, 2), cluster.PrimariesAll
 	case sbft:
 		s.Window = cluster.MaxWindow // its fast path waits for the farthest replica
 	case hotStuff:
