@@ -50,7 +50,7 @@ func TestTinyRunFromRegionsToReport(t *testing.T) {
 	if got := strings.Join(rows[0][:8], ","); got != promised || !slices.Contains(rows[0], "ms_"+formula) {
 		t.Errorf("the header is %q", rows[0])
 	}
-	if want := 1 + 3*11 + 5; len(rows) != want {
+	if want := 1 + 3*11 + 6; len(rows) != want {
 		t.Errorf("%d rows, want %d", len(rows), want)
 	}
 	for _, row := range rows[1:] {
