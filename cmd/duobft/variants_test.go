@@ -40,7 +40,7 @@ func TestEvidenceIsSpreadLoggedShownAndKept(t *testing.T) {
 	}
 	attest := func(digest byte) usig.Statement {
 		s := usig.Statement{Position: usig.Position{Height: 7}, Digest: crypt.Digest{digest}}
-		s.Signature = crypt.NewSigner(member.USIG).Sign(s.Text(member.Config.ID))
+		s.Signature = crypt.NewSigner(member.USIGs[0]).Sign(s.Text(member.Config.ID))
 		return s
 	}
 	user, err := clusterdir.LoadClient(c.ClientDir())

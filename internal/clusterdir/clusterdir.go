@@ -1,5 +1,6 @@
-// Package clusterdir reads and writes the directories that replicas and clients
-// run from. Each holds its owner's keys and a copy of the cluster file.
+// Package clusterdir reads and writes the directories of replicas, clients and
+// administrators. Each holds its owner's keys, a copy of the cluster file, and the
+// updates that have followed it.
 package clusterdir
 
 import (
@@ -10,19 +11,22 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/membership"
 )
 
-// Names inside a replica's or a client's directory.
+// Names inside the directories.
 const (
 	ClusterFile     = "cluster.toml"
 	ReplicaFile     = "replica.toml"
 	IdentityKeyFile = "identity.key"
 	USIGKeyFile     = "usig.key"
+	LinkKeyFile     = "usig-link.key"
 	ClientKeyFile   = "client.key"
+	AdminKeyFile    = "admin.key"
+	HistoryDir      = "history"
 	DataDir         = "data"
 	// NewStoreMarker, in DataDir, permits the store to be created, once. Without
 	// it a replica that lost its store could vote a second time under its old keys.
@@ -32,6 +36,7 @@ const (
 const (
 	replicaPrefix = "replica-"
 	firstClient   = "client"
+	firstAdmin    = "admin"
 )
 
 var (
@@ -48,21 +53,22 @@ func (e invalidError) Unwrap() error        { return e.error }
 
 func invalid(format string, args ...any) error { return invalidError{fmt.Errorf(format, args...)} }
 
-// Replica is what a replica's directory says.
-type Replica struct {
-	Dir            string
-	Config         *cluster.Config
-	ID             int
-	Identity, USIG crypt.Seed
-	Listen         string
-	ViewTimeout    time.Duration
-}
-
 // Client is what a client's directory says.
 type Client struct {
+	Dir     string
+	History *membership.History
+	// Config is History.Current().
 	Config *cluster.Config
-	Name   string
-	Key    crypt.Seed
+	// Name is empty if the key is not, or not yet, listed.
+	Name string
+	Key  crypt.Seed
+}
+
+// Admin is what an administrator's directory says.
+type Admin struct {
+	Dir     string
+	History *membership.History
+	Key     crypt.Seed
 }
 
 // ReplicaDir is where Init puts a replica.
@@ -71,59 +77,40 @@ func ReplicaDir(dir string, id int) string { return filepath.Join(dir, replicaPr
 // ClientDir is where Init puts the first client.
 func ClientDir(dir string) string { return filepath.Join(dir, firstClient) }
 
-// LoadReplica reads a replica's directory, and checks that its keys are those of a member.
-func LoadReplica(dir string) (*Replica, error) {
-	if err := expect(dir, "replica", ReplicaDir(dir, 0), ReplicaFile, ClientKeyFile); err != nil {
+// AdminDir is where Init puts the administrator.
+func AdminDir(dir string) string { return filepath.Join(dir, firstAdmin) }
+
+// LoadClient reads a client's directory.
+func LoadClient(dir string) (*Client, error) {
+	if err := expect(dir, "client", ClientDir(dir), ClientKeyFile); err != nil {
 		return nil, err
 	}
-	r := &Replica{Dir: dir}
-	var err error
-	if r.Config, err = LoadConfig(dir); err != nil {
+	history, err := LoadHistory(dir)
+	if err != nil {
 		return nil, err
 	}
-	identityPath, usigPath := filepath.Join(dir, IdentityKeyFile), filepath.Join(dir, USIGKeyFile)
-	if r.Identity, err = readKey(identityPath); err != nil {
+	key, err := readKey(filepath.Join(dir, ClientKeyFile))
+	if err != nil {
 		return nil, err
 	}
-	if r.USIG, err = readKey(usigPath); err != nil {
-		return nil, err
-	}
-	if err := r.readSettings(); err != nil {
-		return nil, err
-	}
-	member := r.Config.Replicas[r.ID]
-	identity := public(r.Identity)
-	if owner := slices.IndexFunc(r.Config.Replicas, func(m cluster.Replica) bool { return m.Identity == identity }); owner < 0 {
-		return nil, unlisted(identityPath, fmt.Sprintf("the identity key of replica %d", r.ID))
-	} else if owner != r.ID {
-		return nil, invalid("%s is the key of replica %d, but %s says id = %d: restore this replica's own key and %s",
-			identityPath, owner, ReplicaFile, r.ID, ReplicaFile)
-	}
-	if public(r.USIG) != member.USIG {
-		return nil, unlisted(usigPath, fmt.Sprintf("the USIG key of replica %d", r.ID))
-	}
-	return r, nil
+	config := history.Current()
+	return &Client{Dir: dir, History: history, Config: config, Name: config.ClientName(public(key)), Key: key}, nil
 }
 
-// LoadClient reads a client's directory, and checks that the cluster file lists its key.
-func LoadClient(dir string) (*Client, error) {
-	if err := expect(dir, "client", ClientDir(dir), ClientKeyFile, ReplicaFile); err != nil {
+// LoadAdmin reads an administrator's directory.
+func LoadAdmin(dir string) (*Admin, error) {
+	if err := expect(dir, "administrator", AdminDir(dir), AdminKeyFile); err != nil {
 		return nil, err
 	}
-	config, err := LoadConfig(dir)
+	history, err := LoadHistory(dir)
 	if err != nil {
 		return nil, err
 	}
-	path := filepath.Join(dir, ClientKeyFile)
-	key, err := readKey(path)
+	key, err := readKey(filepath.Join(dir, AdminKeyFile))
 	if err != nil {
 		return nil, err
 	}
-	name, listed := config.ClientNames()[public(key)]
-	if !listed {
-		return nil, unlisted(path, "a client's key")
-	}
-	return &Client{Config: config, Name: name, Key: key}, nil
+	return &Admin{Dir: dir, History: history, Key: key}, nil
 }
 
 // ReplicaDirs lists the replicas' directories in a cluster's, by id. A directory that is absent has none.
@@ -132,12 +119,17 @@ func ReplicaDirs(dir string) ([]string, error) {
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		return nil, invalid("%w: name a directory that you can read, or a new one", err)
 	}
-	var dirs []string
-	for id := range cluster.MaxReplicas {
-		path := ReplicaDir(dir, id)
-		if slices.ContainsFunc(entries, func(e os.DirEntry) bool { return e.Name() == filepath.Base(path) }) {
-			dirs = append(dirs, path)
+	var ids []int
+	for _, entry := range entries {
+		id, err := strconv.Atoi(strings.TrimPrefix(entry.Name(), replicaPrefix))
+		if err == nil && id >= 0 && entry.Name() == ReplicaDir("", id) {
+			ids = append(ids, id)
 		}
+	}
+	slices.Sort(ids)
+	var dirs []string
+	for _, id := range ids {
+		dirs = append(dirs, ReplicaDir(dir, id))
 	}
 	return dirs, nil
 }
@@ -153,7 +145,7 @@ func ClientDirs(dir string, limit int) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	dirs, seen := []string{dir}, map[string]bool{first.Name: true}
+	dirs, seen := []string{dir}, map[string]bool{first.Name: true, "": true}
 	parent, prefix := filepath.Dir(absolute), filepath.Base(absolute)+"-"
 	entries, _ := os.ReadDir(parent) // a parent that cannot be read offers no more keys
 	for _, entry := range entries {
@@ -168,8 +160,8 @@ func ClientDirs(dir string, limit int) ([]string, error) {
 	return dirs, nil
 }
 
-// expect explains the usual mix-ups: no directory, the whole cluster's, or the other role's.
-func expect(dir, role, inner, ownFile, otherFile string) error {
+// expect explains the usual mix-ups: no directory, the whole cluster's, or another role's.
+func expect(dir, role, inner, ownFile string) error {
 	info, err := os.Stat(dir)
 	switch {
 	case errors.Is(err, os.ErrNotExist):
@@ -181,12 +173,22 @@ func expect(dir, role, inner, ownFile, otherFile string) error {
 	case exists(filepath.Join(dir, ownFile)):
 		return nil
 	case exists(inner):
-		return invalid("%s holds a whole cluster: name a %s's directory in it, such as %s", dir, role, inner)
-	case exists(filepath.Join(dir, otherFile)):
-		return invalid("%s is not a %s's directory, as it has %s and no %s: name one such as %s",
-			dir, role, otherFile, ownFile, filepath.Join(filepath.Dir(filepath.Clean(dir)), filepath.Base(inner)))
+		return invalid("%s holds a whole cluster: name %s's directory in it, such as %s", dir, withArticle(role), inner)
+	}
+	for _, otherFile := range []string{ReplicaFile, ClientKeyFile, AdminKeyFile} {
+		if exists(filepath.Join(dir, otherFile)) {
+			return invalid("%s is not %s's directory, as it has %s and no %s: name one such as %s",
+				dir, withArticle(role), otherFile, ownFile, filepath.Join(filepath.Dir(filepath.Clean(dir)), filepath.Base(inner)))
+		}
 	}
 	return nil
+}
+
+func withArticle(role string) string {
+	if strings.HasPrefix(role, "a") {
+		return "an " + role
+	}
+	return "a " + role
 }
 
 func exists(path string) bool {

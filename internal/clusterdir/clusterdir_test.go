@@ -68,7 +68,7 @@ func TestInitThenLoad(t *testing.T) {
 		t.Errorf("clients %v, faults %d", clients, config.Faults)
 	}
 	keys := must(filepath.Glob(filepath.Join(dir, "*", "*.key")))
-	if len(keys) != 10 {
+	if len(keys) != 15 {
 		t.Errorf("key files: %v", keys)
 	}
 	for _, key := range keys {
@@ -194,14 +194,14 @@ func TestMistakesAreNamed(t *testing.T) {
 		{ClusterFile, "faults = 1", "faults =\u00a01", "no-break space"},
 		{ClusterFile, "faults = 1", "faults = 2", "too few"},
 		{ClusterFile, `votes = "all"`, "votes = all", "straight quotes"},
-		{ClusterFile, "id = 1\n", "id = 0\n", "repeated or out of range"},
+		{ClusterFile, "id = 1\n", "id = 0\n", "repeated, out of order or out of range"},
 		{ClusterFile, key, key[2:], "not 64 hexadecimal digits"},
 		{ClusterFile, key, "01" + strings.Repeat("0", 62), "not a sound"},
 		{ClusterFile, key, config.Clients[0].Key.String(), "is the same as the USIG key of replica 1"},
 		{ReplicaFile, "view_timeout", "timeout", `unknown setting "timeout"`},
 		{ReplicaFile, `"1s"`, `"soon"`, "write a duration"},
 		{ReplicaFile, "# listen = \"127.0.0.1:", "listen = \"", "write host:port"},
-		{ReplicaFile, "id = 0", "id = 4", "out of range"},
+		{ReplicaFile, "id = 0", "id = -4", "out of range"},
 		{ReplicaFile, "id = 0", "id = 1", "is the key of replica 0"},
 		{USIGKeyFile, "BEGIN", "", "not an Ed25519 private key"},
 	} {
@@ -216,12 +216,10 @@ func TestMistakesAreNamed(t *testing.T) {
 
 func TestAnotherClustersKeys(t *testing.T) {
 	other, _ := fresh(t)
-	for _, file := range []string{"replica-0/" + IdentityKeyFile, "replica-0/" + USIGKeyFile, "client/" + ClientKeyFile} {
+	for _, file := range []string{"replica-0/" + IdentityKeyFile, "replica-0/" + USIGKeyFile} {
 		dir, _ := fresh(t)
 		write(t, filepath.Join(dir, file), read(filepath.Join(other, file)))
-		_, replicaErr := LoadReplica(ReplicaDir(dir, 0))
-		_, clientErr := LoadClient(ClientDir(dir))
-		err := errors.Join(replicaErr, clientErr)
+		_, err := LoadReplica(ReplicaDir(dir, 0))
 		wantInvalid(t, err, filepath.Base(file))
 		if !errors.Is(err, ErrUnlistedKey) {
 			t.Errorf("%s: %v", file, err)

@@ -1,10 +1,12 @@
 package clusterdir
 
 import (
+	"cmp"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
@@ -30,15 +32,28 @@ type clusterFile struct {
 		Identity string `toml:"identity_key"`
 		USIG     string `toml:"usig_key"`
 	} `toml:"replica"`
-	Clients []struct {
-		Name string `toml:"name"`
-		Key  string `toml:"key"`
-	} `toml:"client"`
+	Clients []holderEntry `toml:"client"`
+	// A file with no administrators describes a cluster that cannot change.
+	Admins    []holderEntry `toml:"administrator"`
+	Threshold int           `toml:"threshold"`
 }
 
-// LoadConfig reads and validates the cluster file in a replica's or a client's directory.
+type holderEntry struct {
+	Name string `toml:"name"`
+	Key  string `toml:"key"`
+}
+
+// LoadConfig reads and validates a directory's cluster file: the first configuration, whatever has changed since.
 func LoadConfig(dir string) (*cluster.Config, error) {
 	path := filepath.Join(dir, ClusterFile)
+	if !exists(path) {
+		return nil, invalid("%s is missing: restore it, or install the cluster's with `duobft join`", path)
+	}
+	return ReadClusterFile(path)
+}
+
+// ReadClusterFile is LoadConfig for a file of any name.
+func ReadClusterFile(path string) (*cluster.Config, error) {
 	var file clusterFile
 	if err := readTOML(path, &file); err != nil {
 		return nil, err
@@ -105,45 +120,56 @@ func (file *clusterFile) config() (*cluster.Config, error) {
 			CheckpointBytes: required(f, "checkpoint_bytes", file.CheckpointBytes),
 			Sessions:        required(f, "sessions", file.Sessions),
 		},
-		Replicas: make([]cluster.Replica, len(file.Replicas)),
+		Threshold: file.Threshold,
 	}
 	if f.err != nil {
 		return nil, f.err
 	}
-	// Ids, not positions in the file, order the replicas, so moving an entry changes nothing.
-	placed := make([]bool, len(file.Replicas))
 	for _, entry := range file.Replicas {
 		if entry.ID == nil {
 			return nil, errors.New("a [[replica]] has no id: " + copyCure)
 		}
-		id := *entry.ID
-		if id < 0 || id >= len(placed) || placed[id] {
-			return nil, fmt.Errorf("the replica id %d is repeated or out of range: the %d entries need the ids 0 to %d, once each", id, len(placed), len(placed)-1)
-		}
-		placed[id] = true
-		config.Replicas[id] = cluster.Replica{
+		config.Replicas = append(config.Replicas, cluster.Replica{
+			ID:       *entry.ID,
 			Address:  entry.Address,
-			Identity: f.key(fmt.Sprintf("identity_key of replica %d", id), entry.Identity),
-			USIG:     f.key(fmt.Sprintf("usig_key of replica %d", id), entry.USIG),
-		}
+			Identity: f.key(fmt.Sprintf("identity_key of replica %d", *entry.ID), entry.Identity),
+			USIG:     f.key(fmt.Sprintf("usig_key of replica %d", *entry.ID), entry.USIG),
+		})
 	}
-	for _, entry := range file.Clients {
-		key := f.key(fmt.Sprintf("key of client %.80q", entry.Name), entry.Key)
-		config.Clients = append(config.Clients, cluster.Client{Name: entry.Name, Key: key})
-	}
+	config.Clients, config.Admins = f.holders("client", file.Clients), f.holders("administrator", file.Admins)
+	Sort(config)
 	return config, f.err
 }
 
-const clusterHead = `# A DuoBFT cluster. Every replica and client has a copy of this file, and the
+func (f *fields) holders(role string, entries []holderEntry) (holders []cluster.Client) {
+	for _, entry := range entries {
+		holders = append(holders, cluster.Client{Name: entry.Name, Key: f.key(fmt.Sprintf("key of %s %.80q", role, entry.Name), entry.Key)})
+	}
+	return holders
+}
+
+// Sort puts replicas in order of id and the others in order of name, so that
+// moving an entry in a file does not change the fingerprint.
+func Sort(config *cluster.Config) {
+	slices.SortStableFunc(config.Replicas, func(a, b cluster.Replica) int { return cmp.Compare(a.ID, b.ID) })
+	for _, holders := range [][]cluster.Client{config.Clients, config.Admins} {
+		slices.SortStableFunc(holders, func(a, b cluster.Client) int { return cmp.Compare(a.Name, b.Name) })
+	}
+}
+
+const clusterHead = `# A DuoBFT cluster as it was made. Every party has a copy of this file, and the
 # copies must say the same. It holds no secrets. Comments and layout are free.
+# It stays as it is when members change: "duobft member list" shows the present ones.
 format = %d
 
 # Drawn at random when the cluster was made, and part of everything signed.
 id = %q
 # Counts changes of members and keys.
 configuration = %d
+# How many administrators must sign a change.
+threshold = %d
 
-# The settings below are fixed for the life of the cluster.
+# The settings below, but for faults, are fixed for the life of the cluster.
 
 # "duobft": hybrid and BFT commits, N >= 3f+1. "minbft": hybrid only, N >= 2f+1.
 protocol = %q
@@ -165,15 +191,19 @@ sessions = %d
 
 // encodeConfig needs a valid config: its strings are then ASCII, which Go and TOML quote alike.
 func encodeConfig(c *cluster.Config) []byte {
-	text := fmt.Appendf(nil, clusterHead, format, c.ID, c.Number, c.Protocol, c.Faults,
+	text := fmt.Appendf(nil, clusterHead, format, c.ID, c.Number, c.Threshold, c.Protocol, c.Faults,
 		c.Votes, c.Chains, c.Primaries, c.Window, c.CheckpointBytes, c.Sessions)
 	text = append(text, "\n# The members. An address may be changed; an id or a key may not.\n"...)
-	for id, r := range c.Replicas {
-		text = fmt.Appendf(text, "[[replica]]\nid = %d\naddress = %q\nidentity_key = %q\nusig_key = %q\n\n", id, r.Address, r.Identity, r.USIG)
+	for _, r := range c.Replicas {
+		text = fmt.Appendf(text, "[[replica]]\nid = %d\naddress = %q\nidentity_key = %q\nusig_key = %q\n\n", r.ID, r.Address, r.Identity, r.USIG)
 	}
 	text = append(text, "# Only these keys may submit commands."...)
 	for _, client := range c.Clients {
 		text = fmt.Appendf(text, "\n[[client]]\nname = %q\nkey = %q\n", client.Name, client.Key)
+	}
+	text = append(text, "\n# These keys sign changes."...)
+	for _, admin := range c.Admins {
+		text = fmt.Appendf(text, "\n[[administrator]]\nname = %q\nkey = %q\n", admin.Name, admin.Key)
 	}
 	return text
 }

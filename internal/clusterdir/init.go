@@ -52,7 +52,7 @@ type member struct {
 	replica []byte // replica.toml; nil for a client
 }
 
-// Init makes keys and writes a directory for each replica and client under dir.
+// Init makes keys and writes a directory under dir for each replica, each client and one administrator.
 // It never overwrites, and on failure leaves none of them behind.
 func Init(dir string, plan Plan) (*cluster.Config, error) {
 	plan = plan.withDefaults()
@@ -61,10 +61,10 @@ func Init(dir string, plan Plan) (*cluster.Config, error) {
 	var members []member
 	for id, address := range plan.Addresses {
 		identity, usig := crypt.NewSeed(), crypt.NewSeed()
-		config.Replicas = append(config.Replicas, cluster.Replica{Address: address, Identity: public(identity), USIG: public(usig)})
+		config.Replicas = append(config.Replicas, cluster.Replica{ID: id, Address: address, Identity: public(identity), USIG: public(usig)})
 		members = append(members, member{
 			name:    ReplicaDir("", id),
-			keys:    map[string]crypt.Seed{IdentityKeyFile: identity, USIGKeyFile: usig},
+			keys:    map[string]crypt.Seed{IdentityKeyFile: identity, USIGKeyFile: usig, LinkKeyFile: crypt.NewSeed()},
 			replica: encodeReplica(id, address, plan.ViewTimeout),
 		})
 	}
@@ -76,6 +76,10 @@ func Init(dir string, plan Plan) (*cluster.Config, error) {
 		config.Clients = append(config.Clients, cluster.Client{Name: name, Key: public(key)})
 		members = append(members, member{name: dirName, keys: map[string]crypt.Seed{ClientKeyFile: key}})
 	}
+	adminKey := crypt.NewSeed()
+	config.Admins, config.Threshold = []cluster.Client{{Name: firstAdmin, Key: public(adminKey)}}, 1
+	members = append(members, member{name: firstAdmin, keys: map[string]crypt.Seed{AdminKeyFile: adminKey}})
+	Sort(config)
 	if err := cmp.Or(config.Validate(), checkViewTimeout(plan.ViewTimeout)); err != nil {
 		return nil, invalidError{err}
 	}

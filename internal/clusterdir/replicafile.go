@@ -7,12 +7,16 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/duobft/duobft/internal/cluster"
 )
 
 const (
 	defaultViewTimeout = time.Second
 	minViewTimeout     = 10 * time.Millisecond
 	maxViewTimeout     = time.Hour
+
+	unixPrefix = "unix:"
 )
 
 type replicaFile struct {
@@ -20,23 +24,44 @@ type replicaFile struct {
 	ID          *int    `toml:"id"`
 	Listen      *string `toml:"listen"`
 	ViewTimeout *string `toml:"view_timeout"`
+	Address     string  `toml:"address"`
+	USIG        any     `toml:"usig"`
+	Collateral  string  `toml:"collateral"`
 }
 
-// readSettings fills in what replica.toml says. It needs Dir and Config.
+// readSettings fills in what replica.toml says. It needs Dir.
 func (r *Replica) readSettings() error {
 	path := filepath.Join(r.Dir, ReplicaFile)
 	var file replicaFile
 	if err := readTOML(path, &file); err != nil {
 		return err
 	}
-	if file.ID == nil || *file.ID < 0 || *file.ID >= r.Config.N() {
-		return invalid("%s: id is missing or out of range: give this replica's id in %s, 0 to %d", path, ClusterFile, r.Config.N()-1)
+	if file.ID == nil || *file.ID < 0 || *file.ID > cluster.MaxID {
+		return invalid("%s: id is missing or out of range: give this replica's id, 0 to %d", path, cluster.MaxID)
 	}
-	r.ID = *file.ID
-	r.Listen, r.ViewTimeout = defaultListen(r.Config.Replicas[r.ID].Address), defaultViewTimeout
+	r.ID, r.address, r.ViewTimeout = *file.ID, file.Address, defaultViewTimeout
+	if r.address != "" && !hasPort(r.address) {
+		return invalid("%s: address is %q: write host:port", path, r.address)
+	}
+	if file.Collateral != "" {
+		r.Collateral = r.resolve(file.Collateral)
+	}
+	addresses, isList := file.USIG.([]any)
+	if !isList && file.USIG != nil {
+		addresses = []any{file.USIG}
+	}
+	for _, entry := range addresses {
+		address, _ := entry.(string)
+		if err := checkUSIGAddress(address); err != nil {
+			return invalid("%s: %w", path, err)
+		}
+		if socket, unix := strings.CutPrefix(address, unixPrefix); unix {
+			address = unixPrefix + r.resolve(socket)
+		}
+		r.USIGAddresses = append(r.USIGAddresses, address)
+	}
 	if file.Listen != nil {
-		_, portText, _ := net.SplitHostPort(*file.Listen) // an error leaves no port
-		if port, err := strconv.ParseUint(portText, 10, 16); err != nil || port == 0 {
+		if !hasPort(*file.Listen) {
 			return invalid(`%s: listen is %q: write host:port, or ":7400" for every interface`, path, *file.Listen)
 		}
 		r.Listen = *file.Listen
@@ -51,6 +76,27 @@ func (r *Replica) readSettings() error {
 		}
 	}
 	return nil
+}
+
+// resolve makes a path in replica.toml relative to the directory.
+func (r *Replica) resolve(path string) string {
+	if filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(r.Dir, path)
+}
+
+func hasPort(address string) bool {
+	_, portText, _ := net.SplitHostPort(address) // an error leaves no port
+	port, err := strconv.ParseUint(portText, 10, 16)
+	return err == nil && port != 0
+}
+
+func checkUSIGAddress(address string) error {
+	if socket, unix := strings.CutPrefix(address, unixPrefix); unix && socket != "" || !unix && hasPort(address) {
+		return nil
+	}
+	return fmt.Errorf(`usig is %q: write "unix:PATH" or "HOST:PORT"`, address)
 }
 
 func checkViewTimeout(timeout time.Duration) error {

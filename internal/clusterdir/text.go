@@ -14,17 +14,16 @@ import (
 )
 
 const (
-	// format is the version of cluster.toml and replica.toml.
+	// format is the version of every TOML file here.
 	format = 1
 	// maxFile is several times the largest valid cluster file, even in UTF-16.
 	maxFile = 8 << 20
 )
 
-// readText reads a file as an editor may have saved it, and gives UTF-8 with plain newlines.
-func readText(path string) ([]byte, error) {
+func readFile(path string) ([]byte, error) {
 	file, err := os.Open(path)
 	if errors.Is(err, os.ErrNotExist) {
-		return nil, invalid("%s is missing: restore it, or name a directory that `duobft init` made", path)
+		return nil, invalid("%s is missing: check the path, or restore the file", path)
 	} else if err != nil {
 		return nil, invalid("%w: check the file's owner and permissions", err)
 	}
@@ -35,6 +34,15 @@ func readText(path string) ([]byte, error) {
 	}
 	if len(raw) > maxFile {
 		return nil, invalid("%s is over %d MiB, so it is not the right file: restore it", path, maxFile>>20)
+	}
+	return raw, nil
+}
+
+// readText reads a file as an editor may have saved it, and gives UTF-8 with plain newlines.
+func readText(path string) ([]byte, error) {
+	raw, err := readFile(path)
+	if err != nil {
+		return nil, err
 	}
 	text, ok := DecodeText(raw)
 	if !ok {

@@ -78,10 +78,11 @@ func start(o Options, newCore func(replica.Options) (core, error)) (_ *Node, err
 		}
 	}
 	var r core
+	identity, index := dir.Identity(dir.Config)
 	verifier := crypt.NewVerifier()
 	err = store.Await(func() (err error) {
 		r, err = newCore(replica.Options{
-			Config: dir.Config, ID: dir.ID, Identity: crypt.NewSigner(dir.Identity), USIGKey: crypt.NewSigner(dir.USIG),
+			Config: dir.Config, ID: index, Identity: crypt.NewSigner(identity), USIGKey: crypt.NewSigner(dir.USIGs[0]),
 			Verifier: verifier, Store: store, App: o.App, Log: log, ViewTimeout: dir.ViewTimeout,
 		})
 		return err
@@ -91,7 +92,7 @@ func start(o Options, newCore func(replica.Options) (core, error)) (_ *Node, err
 	}
 	in := newIntake(dir.Config, verifier)
 	server, err := transport.Serve(transport.ServerOptions{
-		Config: dir.Config, ID: dir.ID, Identity: dir.Identity, Listener: o.Listener, Dial: o.Dial, Handler: in, Log: log,
+		Config: dir.Config, ID: index, Identity: identity, Listener: o.Listener, Dial: o.Dial, Handler: in, Log: log,
 	})
 	if err != nil {
 		return nil, err

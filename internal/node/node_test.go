@@ -88,9 +88,9 @@ var clientKey = crypt.Seed{3}
 
 // newOptions describes a replica that is alone in its cluster.
 func newOptions(t *testing.T) Options {
-	dir := &clusterdir.Replica{Dir: t.TempDir(), Identity: crypt.Seed{1}, USIG: crypt.Seed{2}, Listen: "127.0.0.1:0"}
+	dir := &clusterdir.Replica{Dir: t.TempDir(), Identities: []crypt.Seed{{1}}, USIGs: []crypt.Seed{{2}}, Listen: "127.0.0.1:0"}
 	dir.Config = &cluster.Config{
-		Replicas: []cluster.Replica{{Identity: crypt.NewSigner(dir.Identity).Public()}},
+		Replicas: []cluster.Replica{{Identity: crypt.NewSigner(dir.Identities[0]).Public()}},
 		Clients:  []cluster.Client{{Key: crypt.NewSigner(clientKey).Public()}},
 	}
 	data := filepath.Join(dir.Dir, clusterdir.DataDir)
