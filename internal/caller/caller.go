@@ -49,6 +49,8 @@ type Event struct {
 	Undone bool
 	// Alarm says that some USIG is known to be broken.
 	Alarm bool
+	// Receipt is set if the command asked for one, and has a result.
+	Receipt *Receipt
 }
 
 // Output is what the host must do. It is the host's to keep.
@@ -81,6 +83,8 @@ type command struct {
 	says []say
 	// answer is the early result, once there is one.
 	answer fingerprint
+	// digest is that of the body, if a receipt is wanted.
+	digest crypt.Digest
 }
 
 // Caller follows the commands of one client process. It is not safe for
@@ -213,6 +217,9 @@ func (c *Caller) SubmitCommand(next wire.Command) (sequence uint64, ok bool) {
 	// Only final answers make room, so they are awaited once it runs short.
 	next.Patient = next.Patient && c.bytes+len(body) <= MaxBytes/2 && c.next-c.done < wire.SessionWindow/2
 	cmd.Command = next
+	if next.Receipt {
+		cmd.digest = crypt.Hash(body)
+	}
 	sequence = c.next
 	c.window[sequence%wire.SessionWindow] = cmd
 	c.next++

@@ -49,6 +49,8 @@ type say struct {
 	result fingerprint
 	alarm  bool
 	vote   *vote // at the Voted level only
+	// voucher has been checked. It is at the Final level only.
+	voucher *wire.Voucher
 }
 
 func (c *Caller) onReply(from int, reply *wire.Reply) {
@@ -78,7 +80,13 @@ func (c *Caller) onReply(from int, reply *wire.Reply) {
 		case !final && result.Outcome == wire.Expired:
 			continue // it may be about a late copy, with the real result still to come
 		}
-		word.result = fingerprintOf(result)
+		word.result, word.voucher = fingerprintOf(result), nil
+		if final && cmd.needsVoucher(result) {
+			if reply.Level != wire.Final || !c.vouched(from, cmd, result) {
+				continue
+			}
+			word.voucher = result.Voucher
+		}
 		says := cmd.says[int(reply.Level-wire.Voted)*len(c.peers):][:len(c.peers)]
 		says[from] = word
 		if !c.witnessed(says, word) {
@@ -88,6 +96,7 @@ func (c *Caller) onReply(from int, reply *wire.Reply) {
 		switch {
 		case final:
 			event.Undone = word.result.contradicts(cmd.answer)
+			event.Receipt = c.receipt(cmd, says, word)
 			c.finish(result.Sequence, cmd)
 		case event.Alarm:
 			continue
@@ -117,7 +126,7 @@ func (c *Caller) witnessed(says []say, word say) bool {
 	matching := make([]int, 0, 16)
 	for replica := range says {
 		s := &says[replica]
-		if s.result == word.result && (word.vote == nil || s.vote.block == word.vote.block && !c.peers[replica].forger) {
+		if s.result == word.result && s.slot() == word.slot() && (word.vote == nil || s.vote.block == word.vote.block && !c.peers[replica].forger) {
 			matching = append(matching, replica)
 		}
 	}
@@ -132,11 +141,11 @@ func (c *Caller) witnessed(says []say, word say) bool {
 func (c *Caller) findForgers(says []say, replicas []int) (found int) {
 	var claims []crypt.Claim
 	var claimants []int
-	domain := wire.Domain{Cluster: c.Config.ID, Config: c.Config.Number}
+	domain := wire.DomainOf(c.Config, 0)
 	for _, replica := range replicas {
 		if v := says[replica].vote; !v.verified {
 			statement := domain.Attestation(v.block, v.attestation)
-			claims = append(claims, statement.Claim(c.Config.ID, c.Config.Replicas[replica].USIG))
+			claims = append(claims, statement.Claim(c.Config.ID, c.Config.USIGAt(replica, v.block.View)))
 			claimants = append(claimants, replica)
 		}
 	}

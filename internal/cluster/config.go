@@ -2,7 +2,12 @@
 // clients and the settings that all of them must share.
 package cluster
 
-import "github.com/duobft/duobft/internal/crypt"
+import (
+	"slices"
+
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/sgx"
+)
 
 // Limits on a configuration. Together they keep the largest view-change
 // message within wire.MaxMessage.
@@ -11,6 +16,10 @@ const (
 	MaxChains   = 128
 	MaxWindow   = 128
 	MaxClients  = 4096
+	MaxAdmins   = 128
+	MaxID       = 1<<16 - 1
+	// MaxHeight keeps arithmetic on heights and slots far from overflow.
+	MaxHeight = 1 << 54
 )
 
 // Defaults for the numeric settings.
@@ -47,7 +56,7 @@ const (
 	PrimariesAll Primaries = "all"
 )
 
-// Settings are fixed when the cluster is made.
+// Settings are fixed when the cluster is made, but for Faults.
 type Settings struct {
 	Faults    int
 	Protocol  Protocol
@@ -62,17 +71,37 @@ type Settings struct {
 	Sessions uint64
 }
 
-// Replica is a member. Its id is its index in Config.Replicas.
+// Replica is a member. The protocol knows it by its index in Config.Replicas.
 type Replica struct {
+	// ID is what operators know it by. Unlike its index, it stays when others leave.
+	ID       int
 	Address  string
 	Identity crypt.PublicKey
 	USIG     crypt.PublicKey
+	// Admitted is the Unix time at which it last had an enclave admitted on its own word.
+	Admitted uint64
 }
 
-// Client is a key that may submit commands.
+// Client is a named key: one that may submit commands, or an administrator's.
 type Client struct {
 	Name string
 	Key  crypt.PublicKey
+}
+
+// Attestation requires every USIG to be an enclave that the policy accepts.
+type Attestation struct {
+	sgx.Policy
+	// Interval is the least time, in seconds, between two readmissions of one replica.
+	Interval uint64
+}
+
+// Genesis is the state that a configuration starts from. That of a new cluster is zero.
+type Genesis struct {
+	// Height is where every chain starts.
+	Height uint64
+	// Bytes and Root are the size and the digest of the state.
+	Bytes uint64
+	Root  crypt.Digest
 }
 
 // Config is one configuration. It is not changed once in use.
@@ -82,8 +111,18 @@ type Config struct {
 	// Number counts changes of members and keys.
 	Number uint64
 	Settings
+	// Replicas are in rising order of id.
 	Replicas []Replica
 	Clients  []Client
+	// A change needs the signatures of Threshold of the Admins. With none, nothing can change.
+	Admins      []Client
+	Threshold   int
+	Attestation *Attestation
+	Genesis     Genesis
+
+	// Leavers were in the last configuration, and may hold this one's genesis.
+	Leavers    []Replica
+	Recoveries Recoveries
 }
 
 // N is the number of replicas.
@@ -112,3 +151,19 @@ func (c *Config) ClientNames() map[crypt.PublicKey]string {
 	}
 	return names
 }
+
+// ClientName is the name of a client's key, or empty.
+func (c *Config) ClientName(key crypt.PublicKey) string {
+	if i := slices.IndexFunc(c.Clients, func(client Client) bool { return client.Key == key }); i >= 0 {
+		return c.Clients[i].Name
+	}
+	return ""
+}
+
+// IndexOf is the place in Replicas of the replica with an identity key, or -1.
+func (c *Config) IndexOf(identity crypt.PublicKey) int {
+	return slices.IndexFunc(c.Replicas, func(r Replica) bool { return r.Identity == identity })
+}
+
+// GenesisSlot is the slot that the configuration starts after.
+func (c *Config) GenesisSlot() uint64 { return c.Genesis.Height * uint64(c.Chains) }

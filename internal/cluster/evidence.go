@@ -10,6 +10,6 @@ func (c *Config) Convicts(replica int, a, b usig.Statement, verifier crypt.Verif
 	if replica < 0 || replica >= c.N() || !usig.Conflict(a, b) {
 		return false
 	}
-	key := c.Replicas[replica].USIG
+	key := c.USIG(replica)
 	return verifier.Verify(a.Claim(c.ID, key), b.Claim(c.ID, key))
 }

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -18,6 +19,9 @@ const (
 	maxSessions        = 1 << 20
 	maxCheckpointBytes = 1 << 40
 )
+
+// maxPolicyEntries bounds each list in an attestation policy.
+const maxPolicyEntries = 64
 
 var (
 	// A client's name becomes part of a directory's, and is shown in logs.
@@ -38,19 +42,46 @@ func (p Protocol) MostFaults(n int) int { return max(n-1, 0) / p.replicasPerFaul
 
 // Validate reports the first thing that is wrong with a configuration, and how to put it right.
 func (c *Config) Validate() error {
+	if err := c.validateParties(); err != nil {
+		return err
+	}
+	return c.validateAddresses()
+}
+
+func (c *Config) validateParties() error {
 	if c.ID == (crypt.Digest{}) {
 		return errors.New("the cluster id is zero: restore the id that the cluster was made with")
 	}
 	if err := c.ValidateFor(c.N()); err != nil {
 		return err
 	}
-	if err := c.validateAddresses(); err != nil {
-		return err
+	for i, replica := range c.Replicas {
+		if replica.ID < 0 || replica.ID > MaxID || i > 0 && replica.ID <= c.Replicas[i-1].ID {
+			return fmt.Errorf("the replica id %d is repeated, out of order or out of range: give each one of its own, from 0 to %d", replica.ID, MaxID)
+		}
 	}
-	if err := c.validateClients(); err != nil {
-		return err
+	switch {
+	case len(c.Clients) < 1 || len(c.Clients) > MaxClients:
+		return fmt.Errorf("there are %d clients: list 1 to %d (many processes can share one)", len(c.Clients), MaxClients)
+	case len(c.Admins) > MaxAdmins:
+		return fmt.Errorf("there are %d administrators: list at most %d", len(c.Admins), MaxAdmins)
+	case c.Threshold < min(1, len(c.Admins)) || c.Threshold > len(c.Admins):
+		return fmt.Errorf("the threshold is %d: with %d administrators, use %d to %[2]d", c.Threshold, len(c.Admins), min(1, len(c.Admins)))
 	}
-	return c.validateKeys()
+	return cmp.Or(validateNames("client", c.Clients), validateNames("administrator", c.Admins), c.validateKeys(), c.Attestation.validate())
+}
+
+func (a *Attestation) validate() error {
+	const year = 365 * 24 * 60 * 60
+	switch {
+	case a == nil:
+		return nil
+	case a.Interval < 1 || a.Interval > year:
+		return fmt.Errorf("the interval between readmissions is %d s: use 1 s to a year", a.Interval)
+	case len(a.Measurements) > maxPolicyEntries || len(a.Statuses) > maxPolicyEntries:
+		return fmt.Errorf("the attestation policy is too long: list at most %d measurements, and as many statuses", maxPolicyEntries)
+	}
+	return a.Validate()
 }
 
 // ValidateFor checks the settings alone, for a cluster of n replicas.
@@ -87,7 +118,8 @@ func (s Settings) ValidateFor(n int) error {
 
 func (c *Config) validateAddresses() error {
 	owners := make(map[string]int, c.N())
-	for id, replica := range c.Replicas {
+	for _, replica := range c.Replicas {
+		id := replica.ID
 		address, err := canonicalAddress(replica.Address)
 		if err != nil {
 			return fmt.Errorf("the address of replica %d, %q, %w", id, replica.Address, err)
@@ -122,18 +154,15 @@ func canonicalAddress(address string) (string, error) {
 	return net.JoinHostPort(strings.ToLower(host), strconv.FormatUint(port, 10)), nil
 }
 
-func (c *Config) validateClients() error {
-	if len(c.Clients) < 1 || len(c.Clients) > MaxClients {
-		return fmt.Errorf("there are %d clients: list 1 to %d (many processes can share one)", len(c.Clients), MaxClients)
-	}
-	seen := make(map[string]bool, len(c.Clients))
-	for _, client := range c.Clients {
-		if !clientName.MatchString(client.Name) {
-			return fmt.Errorf("the client name %q is not allowed: use 1 to 64 letters, digits, dots, dashes or underscores, starting with a letter or digit", client.Name)
+func validateNames(role string, holders []Client) error {
+	seen := make(map[string]bool, len(holders))
+	for _, holder := range holders {
+		if !clientName.MatchString(holder.Name) {
+			return fmt.Errorf("the %s name %q is not allowed: use 1 to 64 letters, digits, dots, dashes or underscores, starting with a letter or digit", role, holder.Name)
 		}
-		folded := strings.ToLower(client.Name)
+		folded := strings.ToLower(holder.Name)
 		if seen[folded] {
-			return fmt.Errorf("two clients are named %q: give each a name of its own, which differs in more than case", client.Name)
+			return fmt.Errorf("two %ss are named %q: give each a name of its own, which differs in more than case", role, holder.Name)
 		}
 		seen[folded] = true
 	}
@@ -154,9 +183,12 @@ func (c *Config) validateKeys() error {
 		}
 		roles[key] = role
 	}
-	for id, replica := range c.Replicas {
-		claim(replica.Identity, fmt.Sprintf("the identity key of replica %d", id))
-		claim(replica.USIG, fmt.Sprintf("the USIG key of replica %d", id))
+	for _, replica := range c.Replicas {
+		claim(replica.Identity, fmt.Sprintf("the identity key of replica %d", replica.ID))
+		claim(replica.USIG, fmt.Sprintf("the USIG key of replica %d", replica.ID))
+	}
+	for _, admin := range c.Admins {
+		claim(admin.Key, fmt.Sprintf("the key of administrator %q", admin.Name))
 	}
 	for _, client := range c.Clients {
 		claim(client.Key, fmt.Sprintf("the key of client %q", client.Name))

@@ -17,6 +17,9 @@ func (c *Chain) maxUnattested() int { return 2 * c.config.Window }
 // Asks appends all that the chain awaits from the USIG. State and the saved
 // blocks must be durable before the USIG sees it.
 func (c *Chain) Asks(asks []usig.Request) []usig.Request {
+	if c.usigLost {
+		return asks
+	}
 	ask := func(s usig.Statement) {
 		asks = append(asks, usig.Request{Lane: s.Lane, Position: s.Position, Digest: s.Digest})
 	}
@@ -24,7 +27,7 @@ func (c *Chain) Asks(asks []usig.Request) []usig.Request {
 	for _, b := range c.unattested {
 		ask(c.domain.Attestation(b.Ref, crypt.Signature{}))
 	}
-	if !c.Started() && c.change.seal == nil {
+	if !c.Started() && c.change.seal == nil && !c.ownReportSealless() {
 		asks = append(asks, usig.Request{Lane: usig.VoteLane(c.domain.Chain), Seal: true, Position: c.floor(c.state.View)})
 	}
 	if c.change.unattestedOpening != nil {
@@ -98,7 +101,8 @@ func (c *Chain) resumeVotes() error {
 	}
 	for _, b := range trail {
 		c.keep(b)
-		if b.Ref == c.state.LastVote || !b.signed() && c.primaryOf(b.View) == c.id {
+		sameKey := c.config.USIGAt(c.id, b.View) == c.config.USIG(c.id)
+		if sameKey && (b.Ref == c.state.LastVote || !b.signed() && c.primaryOf(b.View) == c.id) {
 			c.unattested = append(c.unattested, b)
 		}
 		if b.signed() && b.justify != nil && c.inPlay(b.Ref) && c.notePosition(b) {

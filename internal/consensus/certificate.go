@@ -35,7 +35,7 @@ func (c *Chain) claims(kind wire.Kind, ref wire.Ref, shares ...wire.Share) []cry
 		member := &c.config.Replicas[share.Replica]
 		claims[i] = crypt.Claim{Key: member.Identity, Message: text, Signature: share.Signature}
 		if kind == wire.KindHybrid {
-			claims[i].Key = member.USIG
+			claims[i].Key = c.config.USIGAt(share.Replica, ref.View)
 		}
 	}
 	return claims

@@ -32,6 +32,8 @@ type Host interface {
 	LoadPayload(ref wire.Ref) *wire.Payload
 	// Afford charges a peer for bytes that it asked for, and reports whether it had credit.
 	Afford(peer, bytes int) bool
+	// Timely reports whether a payload may get a vote now. It may be inherited or become final regardless.
+	Timely(payload *wire.Payload) bool
 	// Accuse hands over evidence whose signatures have been checked.
 	Accuse(evidence *wire.Evidence)
 	// Fail stops the replica, which then releases nothing more.
@@ -48,6 +50,8 @@ type Options struct {
 	Host      Host
 	// Timeout is the view timeout while views are not failing.
 	Timeout time.Duration
+	// USIGLost says that no USIG has this replica's key. It then asks for nothing.
+	USIGLost bool
 }
 
 // Chain is one replica's part in one chain. Its owner feeds it, calls Advance,
@@ -59,6 +63,7 @@ type Chain struct {
 	identity crypt.Signer
 	verifier crypt.Verifier
 	host     Host
+	usigLost bool
 
 	now time.Duration
 	// unsettled says that Advance may have something to do.
@@ -92,7 +97,8 @@ type Chain struct {
 func New(o Options, saved *wire.ChainState, executed wire.Ref) (*Chain, error) {
 	c := &Chain{
 		config: o.Config, id: o.ID, identity: o.Identity, verifier: o.Verifier, host: o.Host,
-		domain:    wire.Domain{Cluster: o.Config.ID, Config: o.Config.Number, Chain: o.Chain},
+		domain:    wire.DomainOf(o.Config, o.Chain),
+		usigLost:  o.USIGLost,
 		unsettled: true,
 		tree:      newTree(),
 		tallies:   map[tallyKey]*tally{},
@@ -115,6 +121,7 @@ func New(o Options, saved *wire.ChainState, executed wire.Ref) (*Chain, error) {
 	if err := c.resumeVotes(); err != nil {
 		return nil, fmt.Errorf("chain %d: %w", o.Chain, err)
 	}
+	c.followOrder()
 	return c, nil
 }
 
@@ -156,9 +163,11 @@ func (c *Chain) Advance() {
 	}
 	c.fetcher.round++
 	c.followRequests()
+	c.reportUnsealed()
 	c.open()
 	c.signOpening()
 	c.vote()
+	c.voteUnattested()
 	c.stopLingering()
 	c.proveByLock()
 	c.fillBacklog()

@@ -146,7 +146,7 @@ func (c *Chain) prove(p wire.Proof) {
 	}
 }
 
-func (c *Chain) provenHeight() uint64 { return c.state.Final.Ref().Height }
+func (c *Chain) provenHeight() uint64 { return max(c.state.Final.Ref().Height, c.domain.Start) }
 
 // FinalHeight is that of the highest block known to be final, held or not.
 func (c *Chain) FinalHeight() uint64 { return max(c.provenHeight(), c.backlog.executed.Height) }

@@ -39,7 +39,7 @@ func (p *pace) certified(b *block, now time.Duration) {
 // CanPropose reports whether this replica may propose a block now.
 func (c *Chain) CanPropose() bool {
 	lock, tip := c.state.Lock.Ref, c.tip()
-	if !c.isPrimary() || tip.Height-lock.Height >= uint64(c.config.Window) || !c.mayExtendTip() {
+	if !c.isPrimary() || c.usigLost || tip.Height-lock.Height >= uint64(c.config.Window) || !c.mayExtendTip() {
 		return false
 	}
 	inFlight, _ := c.path(lock, tip)

@@ -112,9 +112,11 @@ func (c *Chain) checkReport(m *wire.Report) *report {
 	case m.Lock.View >= m.View || seal.Position.Compare(seal.Floor) >= 0:
 		return nil
 	}
-	member := &c.config.Replicas[m.Replica]
-	signed := crypt.Claim{Key: member.Identity, Message: c.domain.ReportText(m), Signature: m.Signature}
-	if !c.verifier.Verify(signed, seal.Claim(c.config.ID, member.USIG)) || !c.isQC(&m.Lock) {
+	claims := []crypt.Claim{{Key: c.config.Replicas[m.Replica].Identity, Message: c.domain.ReportText(m), Signature: m.Signature}}
+	if !c.sealless(m.Replica, m.Lock.View, m.View) {
+		claims = append(claims, seal.Claim(c.config.ID, c.config.USIGAt(m.Replica, m.View)))
+	}
+	if !c.verifier.Verify(claims...) || !c.isQC(&m.Lock) {
 		return nil
 	}
 	r := &report{Report: m}
@@ -144,8 +146,11 @@ func (c *Chain) checkTrail(m *wire.Report, vote wire.Ref) []wire.Ref {
 		if b.header.Opening || !c.wellFormed(&b.header) || !b.follows(parent) {
 			return nil
 		}
+		// A primary that lost its USIG may have lost attestations that it had sent. Its word is taken for those too.
 		attested := wire.Share{Replica: c.primaryOf(b.View), Signature: link.Attestation}
-		claims = append(claims, c.claims(wire.KindHybrid, b.Ref, attested)...)
+		if attested.Replica != m.Replica || !c.sealless(m.Replica, m.Lock.View, m.View) {
+			claims = append(claims, c.claims(wire.KindHybrid, b.Ref, attested)...)
+		}
 		trail, parent = append(trail, b.Ref), b.Ref
 	}
 	if parent != vote || !c.verifier.Verify(claims...) || !c.isQC(&m.Root) {

@@ -4,13 +4,12 @@ import (
 	"maps"
 	"time"
 
+	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/wire"
 )
 
 const (
-	// maxHeight keeps arithmetic on heights and slots far from overflow.
-	maxHeight = 1 << 54
 	// maxUnfinal bounds the blocks followed above the final one. Each view that
 	// starts and then fails can add a window; beyond this they wait for a proof.
 	maxUnfinal = 4096
@@ -85,7 +84,7 @@ func newTree() tree {
 // wellFormed checks what a header says about itself.
 func (c *Chain) wellFormed(h *wire.Header) bool {
 	switch {
-	case h.Height == 0 || h.Height > maxHeight || h.Size > wire.MaxPayload:
+	case h.Height == 0 || h.Height > cluster.MaxHeight || h.Size > wire.MaxPayload:
 		return false
 	case (h.Size == 0) != (h.Payload == crypt.Digest{}):
 		return false

@@ -151,6 +151,9 @@ func (c *Chain) vote() {
 		if !b.follows(tip) {
 			return
 		}
+		if c.config.Attestation != nil && !c.host.Timely(c.payloadOf(b)) {
+			return
+		}
 		c.cast(b)
 	}
 }
@@ -225,7 +228,7 @@ func (c *Chain) countVote(voter int, v *wire.Vote, checked bool) {
 		if c.hasBFTRule() && c.held[v.Ref] == nil {
 			c.count(wire.KindVote, v.Ref, share, checked)
 		}
-		if c.needsHybrid(v.Ref) {
+		if c.needsHybrid(v.Ref) && v.Attestation != (crypt.Signature{}) {
 			c.count(wire.KindHybrid, v.Ref, wire.Share{Replica: voter, Signature: v.Attestation}, checked)
 		}
 	}

@@ -99,7 +99,7 @@ func (c *Chain) witnessReport(r *report) {
 }
 
 func (c *Chain) soundlySigned(replica int, s usig.Statement) bool {
-	return c.verifier.Verify(s.Claim(c.config.ID, c.config.Replicas[replica].USIG))
+	return c.verifier.Verify(s.Claim(c.config.ID, c.config.USIG(replica)))
 }
 
 func (c *Chain) compare(replica int, a, b usig.Statement) {

@@ -30,7 +30,7 @@ func (r *Replica) loadChains() error {
 		saved := load(r, chainKey(index), wire.DecodeChainState)
 		core, err := consensus.New(consensus.Options{
 			Config: r.config, ID: r.opts.ID, Chain: index, Identity: r.opts.Identity, Verifier: r.opts.Verifier,
-			Host: chainHost{r, index}, Timeout: r.opts.ViewTimeout,
+			Host: chainHost{r, index}, Timeout: r.opts.ViewTimeout, USIGLost: r.opts.USIGLost,
 		}, saved, r.state.Tip(index))
 		if err != nil {
 			return err
@@ -98,9 +98,10 @@ func (h chainHost) SaveBlock(ref wire.Ref, block *wire.Proposal) {
 
 func (h chainHost) LoadBlock(height uint64, digest crypt.Digest) *wire.Proposal {
 	block := load(h.r, logKey(storage.BlockPrefix, h.chain, height, digest[:]), wire.DecodeBlock)
-	domain := wire.Domain{Cluster: h.r.config.ID, Config: h.r.config.Number, Chain: h.chain}
-	if block != nil && domain.Ref(&block.Header).Digest != digest {
-		h.r.fail(errWrongRecord)
+	if block != nil && wire.DomainOf(h.r.config, h.chain).Ref(&block.Header).Digest != digest {
+		if len(h.r.config.Recoveries) == 0 { // otherwise it may have been made under another order
+			h.r.fail(errWrongRecord)
+		}
 		return nil
 	}
 	return block
@@ -117,7 +118,7 @@ func (h chainHost) Observe(event consensus.Event, block wire.Ref) {
 	case consensus.ViewEntered:
 		log.Info("changing view", "chain", h.chain, "view", block.View)
 	case consensus.ViewStarted:
-		log.Info("view started", "chain", h.chain, "view", block.View, "primary", h.r.config.Primary(h.chain, block.View))
+		log.Info("view started", "chain", h.chain, "view", block.View, "primary", h.r.config.Replicas[h.r.config.Primary(h.chain, block.View)].ID)
 	}
 	h.r.observe(Event{Kind: event, Chain: h.chain, Block: block})
 }

@@ -81,7 +81,7 @@ func (r *Replica) Detach(route wire.Route) {
 
 // Submit takes a message from a client whose key the link has proved.
 func (r *Replica) Submit(route wire.Route, message wire.ToReplica) {
-	if r.err != nil {
+	if r.stopped() {
 		return
 	}
 	switch m := message.(type) {
@@ -122,12 +122,20 @@ func (r *Replica) repeat(request *wire.Request, level wire.Level, layers int) in
 	if r.fail(err) {
 		return 0
 	}
-	for i := 0; account != nil && i < len(results); i++ {
-		account.repeated += len(results[i].Value)
-		r.clients.repeated += len(results[i].Value)
+	bytes := 0
+	for _, result := range results {
+		bytes += len(result.Value)
 	}
-	if level != wire.Final {
+	if level == wire.Final {
+		var signed int
+		results, signed = r.vouch(request, results)
+		bytes += signed * voucherBytes
+	} else {
 		results = r.earlyOf(request, results)
+	}
+	if account != nil {
+		account.repeated += bytes
+		r.clients.repeated += bytes
 	}
 	r.reply(request, wire.Reply{Level: level, Results: results})
 	return len(results)
@@ -181,6 +189,9 @@ func (r *Replica) openedBy(client *attached) uint64 {
 }
 
 func (r *Replica) notice(client *attached, views []uint64) {
+	if r.state.Absent() {
+		return // its count of sessions would be far too low
+	}
 	client.opened = r.openedBy(client)
 	r.answer(client.route, &wire.Notice{Opened: client.opened, Views: views, Nonce: client.route.Nonce})
 }

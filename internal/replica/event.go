@@ -30,6 +30,8 @@ const (
 	TransferStalled   EventKind = "transfer-stalled"
 	TransferRejected  EventKind = "transfer-rejected"
 	SnapshotInstalled EventKind = "snapshot-installed"
+	// ConfigEnded says that a change is in final state.
+	ConfigEnded EventKind = "configuration-ended"
 )
 
 // Event is something that the replica did. It is not yet durable when observed.

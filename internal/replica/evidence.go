@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/storage"
 	"github.com/duobft/duobft/internal/wire"
 )
@@ -35,12 +36,15 @@ func (r *Replica) failSafe() bool {
 	return r.suspects.alarmed() && r.config.Protocol == cluster.DuoBFT
 }
 
-func evidenceKey(replica int) []byte { return []byte{storage.EvidencePrefix, byte(replica)} }
+// evidenceKey goes by the USIG's key, as evidence counts for as long as that does.
+func (r *Replica) evidenceKey(replica int) []byte {
+	return crypt.Text{storage.EvidencePrefix}.Digest(r.config.USIG(replica))
+}
 
 func (r *Replica) loadEvidence() error {
 	for replica := range r.config.N() {
-		// Evidence counts for as long as the key that it is against.
-		if e := load(r, evidenceKey(replica), wire.DecodeEvidence); e != nil && r.config.Convicts(e.Replica, e.A, e.B, r.opts.Verifier) {
+		if e := load(r, r.evidenceKey(replica), wire.DecodeEvidence); e != nil && r.config.Convicts(replica, e.A, e.B, r.opts.Verifier) {
+			e.Replica = replica // its index may have changed
 			r.holdEvidence(e)
 		}
 	}
@@ -59,7 +63,7 @@ func (r *Replica) accuse(e *wire.Evidence) {
 		return
 	}
 	r.holdEvidence(e)
-	r.batch.Set(evidenceKey(e.Replica), wire.EncodeEvidence(e))
+	r.batch.Set(r.evidenceKey(e.Replica), wire.EncodeEvidence(e))
 	r.write()
 	r.out.Sync = true
 	r.send(Everyone, 0, e)
@@ -76,7 +80,7 @@ func (r *Replica) holdEvidence(e *wire.Evidence) {
 		consequence = "commits may be undone, as MinBFT has no stronger level"
 	}
 	r.log.Error("a USIG is broken: it has signed two statements that contradict each other; "+consequence,
-		"accused", e.Replica, "lane", e.A.Lane,
+		"accused", r.config.Replicas[e.Replica].ID, "lane", e.A.Lane,
 		"first", e.A.Position, "first_digest", e.A.Digest, "second", e.B.Position, "second_digest", e.B.Digest)
 }
 

@@ -30,9 +30,12 @@ type layer struct {
 // Execute runs some of the blocks that are ready, and reports whether it did
 // anything. It comes after Drain, so that votes leave before the work starts.
 func (r *Replica) Execute() bool {
-	if r.err != nil || r.checkpoints.diverged {
-		return false
-	}
+	worked := !r.stopped() && !r.checkpoints.diverged && r.execute()
+	r.handover.idle = !worked
+	return worked
+}
+
+func (r *Replica) execute() bool {
 	r.saveChains() // final state must not get ahead of the proof that it is final
 	worked := r.rollBack()
 	for budget := executeBudget; budget > 0 && r.err == nil && !r.checkpoints.diverged; worked = true {
@@ -88,7 +91,7 @@ func (r *Replica) runNext() bool {
 	c, height := r.blockOf(slot)
 	entry, known := c.At(height)
 	if !known || len(r.chains) > 1 && !entry.Hybrid && !entry.Final ||
-		len(r.layers) >= maxLayers || r.state.LayerBytes() >= maxLayerBytes {
+		len(r.layers) >= maxLayers || r.state.LayerBytes() >= maxLayerBytes || r.state.Ended(len(r.layers)) {
 		return false
 	}
 	// The block extends the layers only if they are all still on its branch.
@@ -127,7 +130,8 @@ func (r *Replica) finalize() bool {
 	r.observeLayer(FinalCommit, l)
 	for i := range l.ran {
 		request := l.ran[i].Request
-		reply := wire.Reply{Level: wire.Final, Session: request.Session, Results: l.ran[i].Results}
+		reply := wire.Reply{Level: wire.Final, Session: request.Session}
+		reply.Results, _ = r.vouch(request, l.ran[i].Results)
 		if !l.answered || len(reply.Results) == 0 || !r.postpone(request, &reply) {
 			r.reply(request, reply)
 		}
@@ -136,6 +140,7 @@ func (r *Replica) finalize() bool {
 	if interval := r.config.CheckpointBytes; r.state.Weight()/interval != weight/interval {
 		r.takeCheckpoint()
 	}
+	r.endorse()
 	return true
 }
 
@@ -148,7 +153,7 @@ func (r *Replica) retire(ran *state.Ran) {
 	switch {
 	case !ran.Deferred:
 		r.pool.drop(id)
-	case c.Primary() == r.opts.ID:
+	case c.Primary() == r.opts.ID && r.pool.byKey[ran.Request.Client] != nil:
 		r.observe(Event{Kind: Deferred, Chain: c.index})
 		r.pool.add(ran.Request.Detached(), true, r.refuse)
 	}

@@ -23,6 +23,9 @@ type forwards struct {
 func (r *Replica) onForward(from int, request *wire.Request) {
 	c := r.chains[r.pool.chainOf(request)]
 	f := &c.forwards
+	if c.Primary() != r.opts.ID && request.Client == r.config.Replicas[from].Identity && r.state.FromReplica(request) {
+		r.onPetition(request)
+	}
 	if c.Primary() != r.opts.ID || r.pool.byKey[request.Client] == nil || r.settled(request) {
 		return
 	}

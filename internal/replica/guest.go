@@ -13,7 +13,7 @@ func (r *Replica) onGuest(route wire.Route, m *wire.Guest) {
 	case host == nil || host.host != route || m.Route == route || guest != nil && guest.host != route:
 	case m.Leave:
 		r.Detach(m.Route)
-	case !r.roomForGuest(host) || r.pool.byKey[m.Client] == nil:
+	case !r.roomForGuest(host) || r.state.ClientName(m.Client) == "":
 	case r.opts.Verifier.Verify(crypt.Claim{Key: m.Client, Message: m.Text(r.config.ID, route), Signature: m.Signature}):
 		r.attach(m.Route, route)
 	}

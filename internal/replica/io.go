@@ -14,6 +14,7 @@
 package replica
 
 import (
+	"cmp"
 	"log/slog"
 	"time"
 
@@ -36,7 +37,8 @@ const (
 
 // Options are what a replica is made of. A number left at zero gets its default.
 type Options struct {
-	Config   *cluster.Config
+	Config *cluster.Config
+	// ID is the replica's index in Config.
 	ID       int
 	Identity crypt.Signer
 	Verifier crypt.Verifier
@@ -45,7 +47,10 @@ type Options struct {
 	// USIGKey runs the USIG in this process, with its state in Store. If it is
 	// nil, the host takes each Output.Asks to a USIG elsewhere.
 	USIGKey crypt.Signer
-	Log     *slog.Logger
+	// USIGLost says that no USIG has the key that Config lists. The replica then signs
+	// with its identity key alone, and can neither lead nor report.
+	USIGLost bool
+	Log      *slog.Logger
 	// Observer, if set, is told of each Event as it happens. It must not call the replica.
 	Observer func(Event)
 
@@ -59,10 +64,20 @@ type Options struct {
 	ChunkBytes int
 }
 
+func (o Options) withDefaults() Options {
+	o.ViewTimeout = cmp.Or(o.ViewTimeout, DefaultViewTimeout)
+	o.PoolCommands = cmp.Or(o.PoolCommands, DefaultPoolCommands)
+	o.BlockCommands = min(cmp.Or(o.BlockCommands, wire.MaxPayloadCommands), wire.MaxPayloadCommands)
+	o.BlockBytes = min(cmp.Or(o.BlockBytes, DefaultBlockBytes), wire.MaxPayload)
+	o.ChunkBytes = min(cmp.Or(o.ChunkBytes, DefaultChunkBytes), state.MaxChunk)
+	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
+	return o
+}
+
 // Everyone addresses a message to all other replicas.
 const Everyone = consensus.Everyone
 
-// Send is a message for a replica, or for Everyone.
+// Send is a message for a place in Config.Peers, or for Everyone, which leaves out the leavers.
 type Send struct {
 	To int
 	wire.Envelope
@@ -84,4 +99,7 @@ type Output struct {
 	// Asks is a batch for an outside USIG. The host offers it until it is
 	// answered, and then calls Attested. There is one at a time.
 	Asks []usig.Request
+	// Next is an update that the replica has followed, and its last word. The host adds
+	// it to its history, durably, closes the replica, and makes another on the same store.
+	Next []byte
 }

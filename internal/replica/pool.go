@@ -16,7 +16,7 @@ const bytesPerCommand = 4 << 10
 type pool struct {
 	capacity, load int
 	byID           map[wire.ID]*waiting
-	// accounts has one entry for each client in the cluster file.
+	// accounts has one entry for each client, and for each replica's petition.
 	accounts []*account
 	byKey    map[crypt.PublicKey]*account
 	lanes    []lane
@@ -57,9 +57,15 @@ func newPool(config *cluster.Config, capacity int) pool {
 		capacity: capacity, byID: map[wire.ID]*waiting{},
 		byKey: map[crypt.PublicKey]*account{}, lanes: make([]lane, config.Chains),
 	}
+	open := func(key crypt.PublicKey) {
+		p.byKey[key] = &account{}
+		p.accounts = append(p.accounts, p.byKey[key])
+	}
 	for _, client := range config.Clients {
-		p.byKey[client.Key] = &account{}
-		p.accounts = append(p.accounts, p.byKey[client.Key])
+		open(client.Key)
+	}
+	for _, replica := range config.Replicas {
+		open(replica.Identity)
 	}
 	for i := range p.lanes {
 		p.lanes[i].queues = map[*account]*queue{}

@@ -47,7 +47,7 @@ func (c *chain) propose(requests []*wire.Request, now time.Duration) {
 // blockDue reports whether waiting commands should leave now.
 func (r *Replica) blockDue(c *chain) bool {
 	lane := &r.pool.lanes[c.index]
-	if c.Primary() != r.opts.ID || lane.commands == 0 && !c.forwards.waiting(r.proposed) || !c.CanPropose() {
+	if c.Primary() != r.opts.ID || r.handover.draft != nil || lane.commands == 0 && !c.forwards.waiting(r.proposed) || !c.CanPropose() {
 		return false
 	}
 	if lane.commands >= r.opts.BlockCommands || lane.bytes >= r.opts.BlockBytes {
@@ -132,6 +132,9 @@ func (r *Replica) signedByClient(request *wire.Request) bool {
 
 // settled reports whether ordering a request again could change nothing.
 func (r *Replica) settled(request *wire.Request) bool {
+	if r.state.FromReplica(request) {
+		return !r.worthOrdering(request)
+	}
 	if r.checkpoints.diverged {
 		return false
 	}

@@ -1,12 +1,13 @@
 package replica
 
 import (
-	"cmp"
 	"fmt"
 	"log/slog"
 	"time"
 
 	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/membership"
 	"github.com/duobft/duobft/internal/state"
 	"github.com/duobft/duobft/internal/storage"
 	"github.com/duobft/duobft/internal/usig"
@@ -29,9 +30,11 @@ type Replica struct {
 
 	chains []*chain
 	peers  []peer
-	state  *state.State
-	layers []*layer
-	pool   pool
+	// leavers holds when each of Config.Leavers was last heard.
+	leavers []time.Duration
+	state   *state.State
+	layers  []*layer
+	pool    pool
 	// proposed holds the requests that are in this primary's unfinal blocks, and their chains.
 	proposed map[wire.ID]int
 	clients  clients
@@ -39,10 +42,13 @@ type Replica struct {
 
 	checkpoints checkpoints
 	transfer    transfer
+	handover    handover
+	petition    petition
 
 	// usig is nil if the USIG is elsewhere; then asking says that it has a batch.
-	usig   usig.Device
-	asking bool
+	usig    usig.Device
+	asking  bool
+	askedAt time.Duration
 
 	// now leaves out any time for which the replica was not running, so that its
 	// own stalls are not blamed on the primary. hostNow is the host's clock.
@@ -51,6 +57,7 @@ type Replica struct {
 	nextHeartbeat time.Duration
 	nextBlock     time.Duration
 	heartbeats    uint64
+	date          int64
 
 	out   Output
 	batch storage.Batch
@@ -66,13 +73,11 @@ type peer struct {
 
 // New recovers a replica from its store. An empty store is a new replica.
 func New(o Options) (*Replica, error) {
-	o.ViewTimeout = cmp.Or(o.ViewTimeout, DefaultViewTimeout)
-	o.PoolCommands = cmp.Or(o.PoolCommands, DefaultPoolCommands)
-	o.BlockCommands = min(cmp.Or(o.BlockCommands, wire.MaxPayloadCommands), wire.MaxPayloadCommands)
-	o.BlockBytes = min(cmp.Or(o.BlockBytes, DefaultBlockBytes), wire.MaxPayload)
-	o.ChunkBytes = min(cmp.Or(o.ChunkBytes, DefaultChunkBytes), state.MaxChunk)
+	o = o.withDefaults()
 	r := &Replica{
-		opts: o, config: o.Config, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)),
+		opts: o, config: o.Config, log: o.Log,
+		leavers:  make([]time.Duration, len(o.Config.Leavers)),
+		handover: handover{endorsed: make([]endorsement, o.Config.N())},
 		peers:    make([]peer, o.Config.N()),
 		pool:     newPool(o.Config, o.PoolCommands),
 		proposed: map[wire.ID]int{},
@@ -84,7 +89,10 @@ func New(o Options) (*Replica, error) {
 	if r.state, err = state.Open(o.Store, o.Config, o.App, r.log); err != nil {
 		return nil, err
 	}
-	for _, step := range []func() error{r.loadUSIG, r.loadChains, r.loadEvidence, r.loadCheckpoints, r.loadTransfer} {
+	r.state.AllowChanges(func(chain int, view uint64, sender crypt.PublicKey, command []byte) (*cluster.Config, error) {
+		return membership.Enact(r.config, chain, view, sender, command, o.Verifier)
+	})
+	for _, step := range []func() error{r.begin, r.loadUSIG, r.loadChains, r.loadEvidence, r.loadCheckpoints, r.holdGenesis, r.loadTransfer} {
 		if r.fail(step()); r.err != nil {
 			return nil, fmt.Errorf("recovering from the store: %w", r.err)
 		}
@@ -110,16 +118,28 @@ func (r *Replica) Tick(now time.Duration) {
 
 // NextTick is when the replica next has something to do without input.
 func (r *Replica) NextTick() time.Duration {
+	if r.handover.over {
+		return r.hostNow + r.opts.ViewTimeout
+	}
 	return r.hostNow + max(0, min(r.nextHeartbeat, r.nextBlock, r.chains[0].NextTick())-r.now)
 }
 
+// stopped says that the replica has failed or given way to another, and must take no further step.
+func (r *Replica) stopped() bool { return r.err != nil || r.handover.over }
+
 // Receive takes a message from a replica whose identity the link has proved.
 func (r *Replica) Receive(from int, e wire.Envelope) {
-	if r.err != nil || from < 0 || from >= len(r.peers) || from == r.opts.ID ||
+	if r.stopped() || from < 0 || from >= r.sources() || from == r.opts.ID ||
 		e.Config != r.config.Number || e.Chain < 0 || e.Chain >= len(r.chains) {
 		return
 	}
+	if from >= len(r.peers) {
+		r.fromLeaver(from, e.Message)
+		return
+	}
 	switch m := e.Message.(type) {
+	case *wire.Endorsement:
+		r.onEndorsement(from, m)
 	case *wire.Status:
 		r.onStatus(from, m)
 	case *wire.Forward:
@@ -140,6 +160,18 @@ func (r *Replica) Receive(from int, e wire.Envelope) {
 // Drain takes every step that is possible, and returns what the host must do.
 // After an error the replica is dead, and the host must release nothing more.
 func (r *Replica) Drain() (Output, error) {
+	if !r.stopped() {
+		r.takeSteps()
+	}
+	if r.err != nil {
+		return Output{}, r.err
+	}
+	out := r.out
+	r.out = Output{}
+	return out, nil
+}
+
+func (r *Replica) takeSteps() {
 	r.advance()
 	due := r.now >= r.nextHeartbeat
 	if due {
@@ -159,12 +191,7 @@ func (r *Replica) Drain() (Output, error) {
 	}
 	r.watchRequests()
 	r.sendStatus(due)
-	if r.err != nil {
-		return Output{}, r.err
-	}
-	out := r.out
-	r.out = Output{}
-	return out, nil
+	r.handOver()
 }
 
 func (r *Replica) advance() {
@@ -197,6 +224,9 @@ func (r *Replica) heartbeat() {
 	r.sendStalePostponed()
 	r.tendCheckpoints()
 	r.tendTransfer()
+	r.tendGenesis()
+	r.tendHandover()
+	r.tendPetition()
 }
 
 func (r *Replica) renewAllowances() {

@@ -23,6 +23,11 @@ func (r *Replica) sendStatus(due bool) {
 		status.Chains[i] = c.announced
 	}
 	r.send(Everyone, 0, status)
+	for leaver := len(r.peers); leaver < r.sources(); leaver++ {
+		if r.alive(leaver, 2) {
+			r.send(leaver, 0, status)
+		}
+	}
 }
 
 func (r *Replica) onStatus(from int, status *wire.Status) {
@@ -50,7 +55,8 @@ func (r *Replica) Info() wire.Info {
 		Replica: r.opts.ID, HybridHeight: checkpoint.Slot, FinalHeight: checkpoint.Slot,
 		StateDigest:      crypt.Hash(checkpoint.Text(r.config.ID, r.config.Number)),
 		CheckpointHeight: r.checkpoints.stableSlot(),
-		Repairing:        r.checkpoints.diverged, Transferring: r.transfer.slot() != 0,
+		Repairing:        r.checkpoints.diverged && !r.state.Absent(), Transferring: r.transfer.slot() != 0 || r.state.Absent(),
+		USIGLost: r.opts.USIGLost, USIGDown: r.asking && r.now-r.askedAt >= r.opts.ViewTimeout,
 		Evidence: r.suspects.evidence,
 	}
 	info.HybridHeight += uint64(r.hybridLayers())

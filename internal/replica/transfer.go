@@ -53,6 +53,27 @@ func (t *transfer) slot() uint64 {
 	return t.staging.Checkpoint().Slot
 }
 
+// sources counts those who may have a snapshot: the replicas, and then the leavers.
+func (r *Replica) sources() int { return len(r.peers) + len(r.leavers) }
+
+// alive reports whether a source has been heard within so many view timeouts.
+func (r *Replica) alive(source, timeouts int) bool {
+	if source < len(r.peers) {
+		return r.recent(source, timeouts) != nil
+	}
+	heard := r.leavers[source-len(r.peers)]
+	return heard > 0 && int((r.now-heard)/r.opts.ViewTimeout) < timeouts
+}
+
+func (r *Replica) fromLeaver(from int, message wire.Message) {
+	switch m := message.(type) {
+	case *wire.Status:
+		r.leavers[from-len(r.peers)] = r.now
+	case *wire.Chunk:
+		r.onChunk(from, m)
+	}
+}
+
 func (r *Replica) loadTransfer() (err error) {
 	t := &r.transfer
 	t.unserved, t.first, t.source = make([]*wire.FetchChunk, r.config.N()), r.opts.ID, r.opts.ID
@@ -95,8 +116,8 @@ func (r *Replica) tendTransfer() {
 	t.needed = r.needsSnapshot() || t.staging != nil
 	stable := r.checkpoints.stable()
 	switch {
-	case !t.needed || stable == nil || !r.helps(stable.Checkpoint.Slot) || r.config.N() == 1:
-	case t.staging == nil || t.fruitless >= r.config.N()-1 && stable.Checkpoint.Slot > t.slot() && !t.timedOut:
+	case !t.needed || stable == nil || !r.helps(stable.Checkpoint.Slot) || r.sources() == 1:
+	case t.staging == nil || t.fruitless >= r.sources()-1 && stable.Checkpoint.Slot > t.slot() && !t.timedOut:
 		r.startTransfer(stable)
 	case t.askedAt == 0:
 		r.askNextSource()
@@ -133,7 +154,7 @@ func (r *Replica) giveUpOnSource(slow bool) {
 	t := &r.transfer
 	t.fruitless++
 	t.timedOut = t.timedOut || slow
-	if t.fruitless%(r.config.N()-1) != 0 {
+	if t.fruitless%(r.sources()-1) != 0 {
 		r.askNextSource()
 		return
 	}
@@ -145,10 +166,10 @@ func (r *Replica) giveUpOnSource(slow bool) {
 
 func (r *Replica) askNextSource() {
 	t := &r.transfer
-	if t.source = (t.source + 1) % r.config.N(); t.source == r.opts.ID {
-		t.source = (t.source + 1) % r.config.N()
+	if t.source = (t.source + 1) % r.sources(); t.source == r.opts.ID {
+		t.source = (t.source + 1) % r.sources()
 	}
-	if r.recent(t.source, 2<<t.backoff) == nil {
+	if !r.alive(t.source, 2<<t.backoff) {
 		r.giveUpOnSource(false)
 		return
 	}
@@ -184,7 +205,7 @@ func (r *Replica) onChunk(from int, m *wire.Chunk) {
 	case r.fail(err) || m.Last:
 	default:
 		if now := t.staging.Bytes(); now/progressLogBytes != before/progressLogBytes {
-			r.log.Info("fetching a snapshot", "height", t.slot(), "bytes", t.staging.Checkpoint().Bytes, "fetched", now, "from", from)
+			r.log.Info("fetching a snapshot", "height", t.slot(), "bytes", t.staging.Checkpoint().Bytes, "fetched", now, "from", r.config.Peers()[from].ID)
 		}
 		t.fruitless, t.timedOut = 0, false
 		r.askForChunk()
@@ -195,7 +216,7 @@ func (r *Replica) onChunk(from int, m *wire.Chunk) {
 // in the end a correct one serves a whole attempt.
 func (r *Replica) rejectSnapshot() {
 	t := &r.transfer
-	r.log.Warn("a snapshot did not match its signed digest; fetching it from another peer", "height", t.slot(), "from", t.source)
+	r.log.Warn("a snapshot did not match its signed digest; fetching it from another peer", "height", t.slot(), "from", r.config.Peers()[t.source].ID)
 	r.observe(Event{Kind: TransferRejected, Slot: t.slot()})
 	if t.source != t.first {
 		t.backoff = min(t.backoff+1, maxChunkBackoff)

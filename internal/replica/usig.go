@@ -41,7 +41,7 @@ func (r *Replica) askUSIG() bool {
 	}
 	r.out.Sync = true // the blocks, locks and views, and the answers to the last batch
 	if r.usig == nil {
-		r.out.Asks, r.asking = asks, true
+		r.out.Asks, r.asking, r.askedAt = asks, true, r.now
 		return false
 	}
 	answers, err := r.usig.Attest(asks)
@@ -55,6 +55,9 @@ func (r *Replica) askUSIG() bool {
 
 // Attested takes the USIG's answers to Output.Asks.
 func (r *Replica) Attested(answers []usig.Statement) {
+	if r.stopped() {
+		return
+	}
 	r.asking = false
 	for _, answer := range answers {
 		if index := answer.Lane.Chain(); index < len(r.chains) {

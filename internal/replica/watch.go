@@ -100,6 +100,9 @@ func (r *Replica) forward(c *chain) {
 }
 
 func (r *Replica) runTimers() {
+	if r.handover.draft != nil {
+		return // nothing more will run
+	}
 	needed := r.neededSlot((*chain).FinalBusy, (*chain).FinalHeight)
 	first := r.chains[0]
 	for _, c := range r.chains {

@@ -25,19 +25,19 @@ var errDamaged = errors.New("the stored state is damaged; check the disk, and re
 type position struct {
 	// generation is the part of the store that holds the live state, so that
 	// another can be staged beside it.
-	generation          byte
-	slot, weight, bytes uint64
-	tips                []wire.Ref
+	generation                  byte
+	config, slot, weight, bytes uint64
+	tips                        []wire.Ref
 }
 
 const (
-	positionSize = 2 + 3*8
+	positionSize = 2 + 4*8
 	tipSize      = 2*8 + len(crypt.Digest{})
 )
 
 func (p *position) encode() []byte {
 	t := append(make(crypt.Text, 0, positionSize+len(p.tips)*tipSize), format, p.generation)
-	t = t.Uint(p.slot).Uint(p.weight).Uint(p.bytes)
+	t = t.Uint(p.slot).Uint(p.weight).Uint(p.bytes).Uint(p.config)
 	for _, tip := range p.tips {
 		t = t.Uint(tip.View).Uint(tip.Height).Digest(tip.Digest)
 	}
@@ -57,6 +57,7 @@ func (p *position) decode(data []byte) error {
 	}
 	number := binary.BigEndian.Uint64
 	p.generation, p.slot, p.weight, p.bytes = data[1], number(data[2:]), number(data[10:]), number(data[18:])
+	p.config = number(data[26:])
 	for i := range p.tips {
 		tip := data[positionSize+i*tipSize:]
 		p.tips[i] = wire.Ref{View: number(tip), Height: number(tip[8:]), Digest: crypt.Digest(tip[16:])}
@@ -65,16 +66,17 @@ func (p *position) decode(data []byte) error {
 }
 
 func (s *State) loadMeta() error {
-	s.position.tips = make([]wire.Ref, s.config.Chains)
-	for chain := range s.position.tips {
-		s.position.tips[chain] = wire.Domain{Cluster: s.config.ID, Config: s.config.Number, Chain: chain}.Genesis()
-	}
+	s.position.config, s.position.tips = s.config.Number, wire.GenesisCheckpoint(s.config).Tips
 	data, found, err := s.final.store.Get(positionKey)
 	if err == nil && found {
 		err = s.position.decode(data)
 	}
 	if err != nil {
 		return err
+	}
+	if s.position.config > s.config.Number {
+		return fmt.Errorf("the state is of configuration %d, and the history beside it ends at %d; copy the history from another member",
+			s.position.config, s.config.Number)
 	}
 	s.final.generation = s.position.generation
 

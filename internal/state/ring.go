@@ -45,7 +45,7 @@ func (s *State) keep(sequence uint64, outcome wire.Outcome, value []byte) entry 
 
 // recall returns a kept result, going by the lowest depth layers.
 func (s *State) recall(e entry, depth int) wire.Result {
-	result := wire.Result{Sequence: e.sequence, Outcome: e.outcome, Value: e.value}
+	result := wire.Result{Sequence: e.sequence, Outcome: e.outcome, Value: e.value, Voucher: e.voucher}
 	if e.index != 0 {
 		if result.Value = s.getAt(resultKey(e.index), depth); result.Value == nil {
 			result.Outcome = wire.Forgotten

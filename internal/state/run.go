@@ -3,6 +3,7 @@ package state
 import (
 	"slices"
 
+	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -10,7 +11,7 @@ import (
 type Ran struct {
 	Request *wire.Request
 	// Results answers the request's commands, but for those that were deferred, or
-	// ran before with a large result, which Lookup gives. The values must not be changed.
+	// ran before with a large result or a receipt, which Lookup gives. The values must not be changed.
 	Results []wire.Result
 	// Deferred says that the block ran out of work. The commands without a
 	// result left no trace, and must be ordered again.
@@ -30,7 +31,7 @@ func (s *State) Run(block wire.Ref, payload *wire.Payload) ([]Ran, error) {
 		return nil, nil
 	}
 	s.push(block, BlockWeight+uint64(len(payload.Bytes())))
-	s.panicLogged = false
+	s.panicLogged, s.ended = false, false
 	ran := make([]Ran, len(payload.Requests))
 	for i, r := range payload.Requests {
 		ran[i] = s.runRequest(r)
@@ -43,15 +44,20 @@ func (s *State) Run(block wire.Ref, payload *wire.Payload) ([]Ran, error) {
 	return ran, nil
 }
 
-func (s *State) exhausted() bool { return s.work >= MaxBlockWork || s.final.fault != nil }
+func (s *State) exhausted() bool { return s.work >= MaxBlockWork || s.ended || s.final.fault != nil }
 
 func (s *State) runRequest(r *wire.Request) Ran {
 	caller, listed := s.clients[r.Client]
-	if !listed {
+	switch {
+	case s.ended:
+		return Ran{Request: r, Deferred: true} // the next configuration may list its client
+	case !listed && !s.FromReplica(r):
 		return Ran{Request: r, Results: refuse(r, wire.Denied)}
-	}
-	if s.exhausted() {
+	case s.exhausted():
 		return Ran{Request: r, Deferred: true}
+	case !listed:
+		s.change(r.Client, r.Commands[0].Body)
+		return Ran{Request: r, Fresh: 1}
 	}
 	session := s.enter(r)
 	if session == nil {
@@ -71,10 +77,22 @@ func (s *State) runRequest(r *wire.Request) Ran {
 			if session.entries[at].index != 0 {
 				continue // repeating large results would starve the commands after them for ever
 			}
-			result = s.recall(session.entries[at], len(s.layers))
+			if result = s.recall(session.entries[at], len(s.layers)); result.Voucher != nil {
+				continue // and so would signing them again
+			}
 		} else if result.Sequence >= session.floor {
-			result.Outcome, result.Value = s.execute(caller, command.Body)
-			session.entries = slices.Insert(session.entries, at, s.keep(result.Sequence, result.Outcome, result.Value))
+			if command.System {
+				result.Outcome, result.Value = s.change(r.Client, command.Body)
+			} else {
+				result.Outcome, result.Value = s.execute(caller, command.Body)
+			}
+			kept := s.keep(result.Sequence, result.Outcome, result.Value)
+			if command.Receipt {
+				kept.voucher = &wire.Voucher{Command: crypt.Hash(command.Body), Slot: s.runningSlot()}
+				result.Voucher = kept.voucher
+				s.work += voucherWork
+			}
+			session.entries = slices.Insert(session.entries, at, kept)
 			session.changed = true
 			ran.Fresh++
 		}

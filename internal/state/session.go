@@ -13,6 +13,9 @@ const (
 	maxInline = 64
 	// inRing stands where the length of an inline result would.
 	inRing = 0xff
+	// vouched marks the outcome of an entry that has a voucher.
+	vouched     = 0x80
+	voucherSize = len(crypt.Digest{}) + 8
 )
 
 // entry says that a command has run.
@@ -21,7 +24,8 @@ type entry struct {
 	outcome  wire.Outcome
 	value    []byte
 	// index is the result's place in the ring, or 0 if value holds it.
-	index uint64
+	index   uint64
+	voucher *wire.Voucher
 }
 
 // session is what is remembered of one client process: an entry for each
@@ -51,7 +55,7 @@ func (s *session) raiseFloor(done uint64) {
 }
 
 // encode writes the floor and then, for each entry, the distance from the last
-// number, the outcome, and either a length and the result or inRing and an index.
+// number, the outcome, any voucher, and either a length and the result or inRing and an index.
 func (s *session) encode() []byte {
 	size := binary.MaxVarintLen64
 	for i := range s.entries {
@@ -60,6 +64,10 @@ func (s *session) encode() []byte {
 	data, last := binary.AppendUvarint(make([]byte, 0, size), s.floor), s.floor
 	for _, e := range s.entries {
 		data, last = append(binary.AppendUvarint(data, e.sequence-last), byte(e.outcome)), e.sequence
+		if e.voucher != nil {
+			data[len(data)-1] |= vouched
+			data = crypt.Text(data).Digest(e.voucher.Command).Uint(e.voucher.Slot)
+		}
 		if e.index != 0 {
 			data = binary.AppendUvarint(append(data, inRing), e.index)
 		} else {
@@ -82,8 +90,16 @@ func (s *session) decode(data []byte) bool {
 			return false
 		}
 		last += distance
-		e, length := entry{sequence: last, outcome: wire.Outcome(data[n])}, int(data[n+1])
-		data = data[n+2:]
+		e := entry{sequence: last, outcome: wire.Outcome(data[n])}
+		if data = data[n+1:]; e.outcome&vouched != 0 {
+			if len(data) <= voucherSize {
+				return false
+			}
+			e.outcome, e.voucher = e.outcome&^vouched, &wire.Voucher{Command: crypt.Digest(data), Slot: binary.BigEndian.Uint64(data[voucherSize-8:])}
+			data = data[voucherSize:]
+		}
+		length := int(data[0])
+		data = data[1:]
 		if length == inRing {
 			if e.index, n = binary.Uvarint(data); n <= 0 {
 				return false

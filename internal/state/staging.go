@@ -107,8 +107,8 @@ func (st *Staging) Install() error {
 	s.Rollback(0)
 	var batch storage.Batch
 	batch.DeleteRange(generationRange(s.position.generation))
-	s.ForgetUndo(&batch, s.position.slot)
-	s.position = position{generation: st.generation(), slot: c.Slot, weight: c.Weight, bytes: c.Bytes, tips: slices.Clone(c.Tips)}
+	s.forgetAllUndo(&batch)
+	s.position = position{generation: st.generation(), config: s.config.Number, slot: c.Slot, weight: c.Weight, bytes: c.Bytes, tips: slices.Clone(c.Tips)}
 	s.final = finalState{store: s.final.store, generation: s.position.generation, fault: s.final.fault}
 	s.sum.words, s.root = st.sum.words, c.Root
 	batch.Set(positionKey, s.position.encode())

@@ -34,6 +34,7 @@ const (
 	MaxBlockWork   = 32 << 20
 	operationWork  = 256
 	scanWork       = 4 << 10
+	voucherWork    = 8 << 10
 
 	// BlockWeight is what a block weighs beyond its payload.
 	BlockWeight = 16 << 10
@@ -47,6 +48,8 @@ const (
 	sessionSpace = "s" // + client, birth, nonce: a session record
 	resultSpace  = "r" // + index: a large result
 	ringKey      = "q" // the extent of resultSpace
+	endedKey     = "e" // the fingerprint of the last configuration that a change ended
+	nextKey      = "x" // the configuration that the change named
 )
 
 // State is one replica's state. It is not safe for concurrent use. After any
@@ -57,14 +60,19 @@ type State struct {
 	app     App
 	log     *slog.Logger
 
+	enact       Enactor
+	fingerprint crypt.Digest
+	holdsUndo   bool
+
 	view
 	position position
 	sum      accumulator
 	root     crypt.Digest // of sum; zero when it has to be computed again
 
-	sessions    blockSessions
-	ringBudget  uint64
-	panicLogged bool // in this block
+	sessions   blockSessions
+	ringBudget uint64
+	// These are of the running block.
+	panicLogged, ended bool
 
 	batch   storage.Batch
 	entries []entry // scratch for decoding a session outside Run
@@ -81,9 +89,13 @@ func Open(store storage.Store, config *cluster.Config, app App, log *slog.Logger
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
-	s := &State{config: config, clients: config.ClientNames(), app: app, log: log, ringBudget: ringBudget}
+	s := &State{config: config, clients: config.ClientNames(), app: app, log: log, ringBudget: ringBudget, fingerprint: config.Fingerprint()}
 	s.final.store = store
-	if err := s.loadMeta(); err != nil {
+	err := s.loadMeta()
+	if err == nil {
+		err = s.begin()
+	}
+	if err != nil {
 		return nil, fmt.Errorf("open final state: %w", err)
 	}
 	return s, nil
@@ -127,8 +139,10 @@ func (s *State) Finalize() error {
 	s.position.tips[s.position.slot%uint64(s.config.Chains)] = l.block
 	s.position.slot++
 	s.position.weight += l.weight
-	if s.keepsUndo() {
+	if s.keepsUndo() || s.holdsUndo {
 		s.batch.Set(undoKey(s.position.slot), encodeUndo(l.writes))
+	}
+	if s.keepsUndo() {
 		for _, w := range l.writes {
 			s.position.weight += uint64(len(w.old)) // so that checkpoints bound the undo records too
 		}
@@ -166,3 +180,8 @@ func (s *State) Checkpoint() wire.Checkpoint {
 	p := &s.position
 	return wire.Checkpoint{Slot: p.slot, Tips: slices.Clone(p.tips), Weight: p.weight, Bytes: p.bytes, Root: s.root}
 }
+
+// ClientName is the name of a listed client, or empty.
+func (s *State) ClientName(key crypt.PublicKey) string { return s.clients[key] }
+
+func (s *State) runningSlot() uint64 { return s.position.slot + uint64(len(s.layers)) }

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 
 	"github.com/duobft/duobft/internal/storage"
@@ -18,6 +19,10 @@ import (
 const maxUndoBytes = 256 << 20
 
 func (s *State) keepsUndo() bool { return s.config.Quorum()-s.config.Faults < s.config.Witnesses() }
+
+// HoldUndo keeps those records in any cluster, for as long as so few may hold a
+// new configuration's state.
+func (s *State) HoldUndo(hold bool) { s.holdsUndo = hold }
 
 func undoKey(slot uint64) []byte {
 	return binary.BigEndian.AppendUint64([]byte{storage.StateMetaPrefix, 'u'}, slot)
@@ -60,9 +65,13 @@ func decodeUndo(record []byte, old map[string][]byte) bool {
 
 // ForgetUndo drops what SnapshotAt would need to go back before a slot.
 func (s *State) ForgetUndo(batch *storage.Batch, slot uint64) {
-	if s.keepsUndo() {
+	if s.keepsUndo() || s.config.GenesisSlot() > 0 {
 		batch.DeleteRange(undoKey(0), undoKey(slot+1))
 	}
+}
+
+func (s *State) forgetAllUndo(batch *storage.Batch) {
+	batch.DeleteRange(undoKey(0), undoKey(math.MaxUint64))
 }
 
 // SnapshotAt makes a snapshot of final state at an earlier slot, or returns nil if it cannot.

@@ -28,6 +28,7 @@ type Store interface {
 // The first byte of every key says whose it is.
 const (
 	StampPrefix      = 'i' // the format, cluster and replica that the store belongs to
+	StandPrefix      = 'n' // the configuration that the votes and the log belong to
 	USIGPrefix       = 'u' // the in-process USIG's state
 	ChainPrefix      = 'c' // each chain's view, lock and last vote
 	BlockPrefix      = 'h' // the log: headers and their signatures

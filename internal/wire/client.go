@@ -53,6 +53,8 @@ type Result struct {
 	Sequence uint64
 	Outcome  Outcome
 	Value    []byte
+	// Voucher is nil unless the command asked for a receipt.
+	Voucher *Voucher
 }
 
 // Reply answers at most MaxRequestCommands commands of one session.
@@ -109,4 +111,7 @@ type Info struct {
 	// Transferring that it is fetching a snapshot.
 	Repairing, Transferring bool
 	Evidence                []*Evidence
+	// USIGLost says that its USIG does not have the key that the configuration lists,
+	// and USIGDown that it has not answered for a view timeout.
+	USIGLost, USIGDown bool
 }

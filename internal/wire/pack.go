@@ -169,6 +169,8 @@ func packEnvelope(e Envelope) *pb.Envelope {
 		out.Message = &pb.Envelope_Evidence{Evidence: packEvidence(m)}
 	case *SignedCheckpoint:
 		out.Message = &pb.Envelope_Checkpoint{Checkpoint: packCheckpoint(m)}
+	case *Endorsement:
+		out.Message = &pb.Envelope_Endorsement{Endorsement: &pb.Endorsement{Digest: packDigest(&m.Digest), Signature: packSignature(&m.Signature)}}
 	case *FetchChunk:
 		out.Message = &pb.Envelope_FetchChunk{FetchChunk: &pb.FetchChunk{Slot: m.Slot, From: m.From}}
 	case *Chunk:
@@ -199,6 +201,9 @@ func packReply(r *Reply) *pb.Reply {
 	for i, result := range r.Results {
 		results[i] = &block[i]
 		results[i].Sequence, results[i].Outcome, results[i].Value = result.Sequence, pb.Outcome(result.Outcome), result.Value
+		if v := result.Voucher; v != nil {
+			results[i].Voucher = &pb.Voucher{Command: v.Command[:], Slot: v.Slot, Signature: packSignature(&v.Signature)}
+		}
 	}
 	return &pb.Reply{
 		Level: pb.Level(r.Level), Birth: r.Session.Birth, Nonce: r.Session.Nonce, Results: results,
@@ -225,7 +230,7 @@ func packInfo(info *Info) *pb.Info {
 	return &pb.Info{
 		Replica: uint32(info.Replica), HybridHeight: info.HybridHeight, FinalHeight: info.FinalHeight,
 		StateDigest: packDigest(&info.StateDigest), CheckpointHeight: info.CheckpointHeight,
-		Repairing: info.Repairing, Transferring: info.Transferring,
+		Repairing: info.Repairing, Transferring: info.Transferring, UsigLost: info.USIGLost, UsigDown: info.USIGDown,
 		Evidence: packList(info.Evidence, func(e **Evidence) *pb.Evidence { return packEvidence(*e) }),
 		Chains: packList(info.Chains, func(c *ChainInfo) *pb.ChainInfo {
 			return &pb.ChainInfo{View: c.View, Started: c.Started, Primary: uint32(c.Primary)}

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/usig"
 )
@@ -28,8 +29,8 @@ type Proposal struct {
 	Justify Certificate
 }
 
-// Vote is the sender's signature on a block. Only a KindVote has an
-// Attestation; a KindHybrid is never sent as a Vote.
+// Vote is the sender's signature on a block. Only a KindVote has an Attestation,
+// unless the sender has lost its USIG. A KindHybrid is never sent as a Vote.
 type Vote struct {
 	Kind Kind
 	Ref
@@ -47,7 +48,8 @@ type Report struct {
 	Replica int
 	View    uint64
 	Lock    Certificate
-	Seal    usig.Statement
+	// Seal is unsigned if a recovery order has replaced the USIG that could have signed it.
+	Seal usig.Statement
 	// Trail leads from just above Root up to the sealed vote, lowest first. Both
 	// are left out unless that vote ranks above Lock.
 	Root      Certificate
@@ -130,6 +132,21 @@ func (c *Checkpoint) Text(cluster crypt.Digest, config uint64) []byte {
 	return t
 }
 
+// GenesisCheckpoint describes the state that a configuration starts from.
+func GenesisCheckpoint(config *cluster.Config) Checkpoint {
+	c := Checkpoint{Slot: config.GenesisSlot(), Bytes: config.Genesis.Bytes, Root: config.Genesis.Root}
+	for chain := range config.Chains {
+		c.Tips = append(c.Tips, DomainOf(config, chain).Genesis())
+	}
+	return c
+}
+
+// Endorsement is the sender's share of a handover: its signature on the text with that digest.
+type Endorsement struct {
+	Digest    crypt.Digest
+	Signature crypt.Signature
+}
+
 // SignedCheckpoint has the sender's share alone, or f+1 in rising order of replica.
 type SignedCheckpoint struct {
 	Checkpoint Checkpoint
@@ -165,6 +182,7 @@ func (*Evidence) peerMessage()         {}
 func (*SignedCheckpoint) peerMessage() {}
 func (*FetchChunk) peerMessage()       {}
 func (*Chunk) peerMessage()            {}
+func (*Endorsement) peerMessage()      {}
 
 // ChainState is what a replica must remember about a chain to stay correct.
 type ChainState struct {

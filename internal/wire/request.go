@@ -24,17 +24,26 @@ type Command struct {
 	Early bool
 	// Patient says that nobody waits for the final answer, which may then come later.
 	Patient bool
+	// System says that the body is a change of members or keys, and not for the application.
+	System bool
+	// Receipt asks each replica to sign the final result.
+	Receipt bool
 	Body    []byte
 }
 
-const earlyFlag, patientFlag = 1, 2
+const (
+	earlyFlag = 1 << iota
+	patientFlag
+	systemFlag
+	receiptFlag
+	allFlags = receiptFlag<<1 - 1
+)
 
 func (c Command) flags() (flags byte) {
-	if c.Early {
-		flags |= earlyFlag
-	}
-	if c.Patient {
-		flags |= patientFlag
+	for bit, set := range [...]bool{c.Early, c.Patient, c.System, c.Receipt} {
+		if set {
+			flags |= 1 << bit
+		}
 	}
 	return flags
 }
@@ -143,14 +152,17 @@ func parseLeadingRequest(data []byte) (*Request, error) {
 			return nil, errTruncated
 		}
 		size := binary.BigEndian.Uint32(rest[1:])
-		if rest[0] > earlyFlag|patientFlag || size > MaxCommand {
+		if rest[0] > allFlags || size > MaxCommand {
 			return nil, errors.New("request has a malformed or oversized command")
 		}
 		next := CommandOverhead + int(size)
 		if len(rest) < next {
 			return nil, errTruncated
 		}
-		r.Commands[i] = Command{Early: rest[0]&earlyFlag != 0, Patient: rest[0]&patientFlag != 0, Body: rest[CommandOverhead:next:next]}
+		r.Commands[i] = Command{
+			Early: rest[0]&earlyFlag != 0, Patient: rest[0]&patientFlag != 0, System: rest[0]&systemFlag != 0, Receipt: rest[0]&receiptFlag != 0,
+			Body: rest[CommandOverhead:next:next],
+		}
 		end += next
 	}
 	if end > MaxRequest {

@@ -212,6 +212,8 @@ func (u *unpacker) peerMessage(envelope *pb.Envelope) Message {
 		return u.evidence(m.Evidence)
 	case *pb.Envelope_Checkpoint:
 		return u.checkpoint(m.Checkpoint)
+	case *pb.Envelope_Endorsement:
+		return &Endorsement{u.digest(m.Endorsement.Digest), u.signature(m.Endorsement.Signature)}
 	case *pb.Envelope_FetchChunk:
 		return &FetchChunk{m.FetchChunk.Slot, opaque(m.FetchChunk.From)}
 	case *pb.Envelope_Chunk:
@@ -238,7 +240,12 @@ func (u *unpacker) toReplica(outer *pb.ToReplica) ToReplica {
 
 func (u *unpacker) result(m *pb.Result) Result {
 	u.within("size of a result", uint32(len(m.Value)), 0, MaxResult)
-	return Result{m.Sequence, Outcome(u.within("outcome", uint32(m.Outcome), uint32(OK), uint32(Denied))), opaque(m.Value)}
+	r := Result{Sequence: m.Sequence, Outcome: Outcome(u.within("outcome", uint32(m.Outcome), uint32(OK), uint32(Denied))), Value: opaque(m.Value)}
+	if v := m.Voucher; v != nil {
+		r.Voucher = &Voucher{Slot: v.Slot, Signature: u.signature(v.Signature)}
+		u.exactly(r.Voucher.Command[:], v.Command)
+	}
+	return r
 }
 
 func (u *unpacker) toClient(outer *pb.ToClient) ToClient {
@@ -266,6 +273,7 @@ func (u *unpacker) info(m *pb.Info) Info {
 		Replica: u.replica(m.Replica), HybridHeight: m.HybridHeight, FinalHeight: m.FinalHeight,
 		StateDigest: u.digest(m.StateDigest), CheckpointHeight: m.CheckpointHeight,
 		Repairing: m.Repairing, Transferring: m.Transferring, Evidence: unpackList(m.Evidence, u.evidence),
+		USIGLost: m.UsigLost, USIGDown: m.UsigDown,
 		Chains: unpackList(m.Chains, func(c *pb.ChainInfo) ChainInfo { return ChainInfo{c.View, c.Started, u.replica(c.Primary)} }),
 	}
 }

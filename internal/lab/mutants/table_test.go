@@ -60,11 +60,8 @@ var stranded = []string{"fatal error", "USIG refusal"}
 var mutants = []mutant{
 	// The departures from the paper.
 	{name: "certs-only", patches: never(report, "len(blocks) > 0")},
-	{name: "no-seal", patches: []patch{
-		{report, "c.verifier.Verify(signed, seal.Claim(c.config.ID, member.USIG))",
-			"(MUTANT && c.verifier.Verify(signed) || c.verifier.Verify(signed, seal.Claim(c.config.ID, member.USIG)))"},
-	}},
-	{name: "no-links", patches: before(report, "if parent != vote ||", "if MUTANT { claims = claims[len(claims)-1:] }")},
+	{name: "no-seal", patches: before(report, "if !c.verifier.Verify(claims...) || !c.isQC(&m.Lock)", "if MUTANT { claims = claims[:1] }")},
+	{name: "no-links", patches: before(report, "if parent != vote ||", "if MUTANT { claims = claims[max(len(claims)-1, 0):] }")},
 	{name: "no-opening", patches: []patch{
 		{report, "b.follows(parent)", "(b.follows(parent) || MUTANT && b.header.Parent == parent.Digest && b.Height == parent.Height+1)"},
 	}},

@@ -79,6 +79,7 @@ func (o *Options) config() *cluster.Config {
 	config := &cluster.Config{ID: crypt.Hash([]byte("simulated cluster")), Settings: s}
 	for id := range n {
 		config.Replicas = append(config.Replicas, cluster.Replica{
+			ID:       id,
 			Address:  fmt.Sprintf("replica-%d.invalid:1", id),
 			Identity: identityKey(id).Public(),
 			USIG:     usigKey(id).Public(),

@@ -418,6 +418,7 @@ type Result struct {
 	Sequence      uint64                 `protobuf:"varint,1,opt,name=sequence,proto3" json:"sequence,omitempty"`
 	Outcome       Outcome                `protobuf:"varint,2,opt,name=outcome,proto3,enum=duobft.v1.Outcome" json:"outcome,omitempty"`
 	Value         []byte                 `protobuf:"bytes,3,opt,name=value,proto3" json:"value,omitempty"`
+	Voucher       *Voucher               `protobuf:"bytes,4,opt,name=voucher,proto3" json:"voucher,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -473,6 +474,73 @@ func (x *Result) GetValue() []byte {
 	return nil
 }
 
+func (x *Result) GetVoucher() *Voucher {
+	if x != nil {
+		return x.Voucher
+	}
+	return nil
+}
+
+type Voucher struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Command       []byte                 `protobuf:"bytes,1,opt,name=command,proto3" json:"command,omitempty"`
+	Slot          uint64                 `protobuf:"varint,2,opt,name=slot,proto3" json:"slot,omitempty"`
+	Signature     []byte                 `protobuf:"bytes,3,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Voucher) Reset() {
+	*x = Voucher{}
+	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Voucher) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Voucher) ProtoMessage() {}
+
+func (x *Voucher) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Voucher.ProtoReflect.Descriptor instead.
+func (*Voucher) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Voucher) GetCommand() []byte {
+	if x != nil {
+		return x.Command
+	}
+	return nil
+}
+
+func (x *Voucher) GetSlot() uint64 {
+	if x != nil {
+		return x.Slot
+	}
+	return 0
+}
+
+func (x *Voucher) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
 type Reply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Level         Level                  `protobuf:"varint,1,opt,name=level,proto3,enum=duobft.v1.Level" json:"level,omitempty"`
@@ -488,7 +556,7 @@ type Reply struct {
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	mi := &file_duobft_v1_client_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -500,7 +568,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	mi := &file_duobft_v1_client_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -513,7 +581,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{4}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Reply) GetLevel() Level {
@@ -576,7 +644,7 @@ type Notice struct {
 
 func (x *Notice) Reset() {
 	*x = Notice{}
-	mi := &file_duobft_v1_client_proto_msgTypes[5]
+	mi := &file_duobft_v1_client_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -588,7 +656,7 @@ func (x *Notice) String() string {
 func (*Notice) ProtoMessage() {}
 
 func (x *Notice) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[5]
+	mi := &file_duobft_v1_client_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -601,7 +669,7 @@ func (x *Notice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Notice.ProtoReflect.Descriptor instead.
 func (*Notice) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{5}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Notice) GetOpened() uint64 {
@@ -635,7 +703,7 @@ type Busy struct {
 
 func (x *Busy) Reset() {
 	*x = Busy{}
-	mi := &file_duobft_v1_client_proto_msgTypes[6]
+	mi := &file_duobft_v1_client_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -647,7 +715,7 @@ func (x *Busy) String() string {
 func (*Busy) ProtoMessage() {}
 
 func (x *Busy) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[6]
+	mi := &file_duobft_v1_client_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -660,7 +728,7 @@ func (x *Busy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Busy.ProtoReflect.Descriptor instead.
 func (*Busy) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{6}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Busy) GetFirst() uint64 {
@@ -688,7 +756,7 @@ type ChainInfo struct {
 
 func (x *ChainInfo) Reset() {
 	*x = ChainInfo{}
-	mi := &file_duobft_v1_client_proto_msgTypes[7]
+	mi := &file_duobft_v1_client_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -700,7 +768,7 @@ func (x *ChainInfo) String() string {
 func (*ChainInfo) ProtoMessage() {}
 
 func (x *ChainInfo) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[7]
+	mi := &file_duobft_v1_client_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -713,7 +781,7 @@ func (x *ChainInfo) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChainInfo.ProtoReflect.Descriptor instead.
 func (*ChainInfo) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{7}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ChainInfo) GetView() uint64 {
@@ -748,13 +816,15 @@ type Info struct {
 	Repairing        bool                   `protobuf:"varint,7,opt,name=repairing,proto3" json:"repairing,omitempty"`
 	Transferring     bool                   `protobuf:"varint,8,opt,name=transferring,proto3" json:"transferring,omitempty"`
 	Evidence         []*Evidence            `protobuf:"bytes,9,rep,name=evidence,proto3" json:"evidence,omitempty"`
+	UsigLost         bool                   `protobuf:"varint,10,opt,name=usig_lost,json=usigLost,proto3" json:"usig_lost,omitempty"`
+	UsigDown         bool                   `protobuf:"varint,11,opt,name=usig_down,json=usigDown,proto3" json:"usig_down,omitempty"`
 	unknownFields    protoimpl.UnknownFields
 	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Info) Reset() {
 	*x = Info{}
-	mi := &file_duobft_v1_client_proto_msgTypes[8]
+	mi := &file_duobft_v1_client_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -766,7 +836,7 @@ func (x *Info) String() string {
 func (*Info) ProtoMessage() {}
 
 func (x *Info) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[8]
+	mi := &file_duobft_v1_client_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -779,7 +849,7 @@ func (x *Info) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Info.ProtoReflect.Descriptor instead.
 func (*Info) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{8}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Info) GetReplica() uint32 {
@@ -845,6 +915,20 @@ func (x *Info) GetEvidence() []*Evidence {
 	return nil
 }
 
+func (x *Info) GetUsigLost() bool {
+	if x != nil {
+		return x.UsigLost
+	}
+	return false
+}
+
+func (x *Info) GetUsigDown() bool {
+	if x != nil {
+		return x.UsigDown
+	}
+	return false
+}
+
 var File_duobft_v1_client_proto protoreflect.FileDescriptor
 
 const file_duobft_v1_client_proto_rawDesc = "" +
@@ -865,11 +949,16 @@ const file_duobft_v1_client_proto_rawDesc = "" +
 	"\x06notice\x18\x02 \x01(\v2\x11.duobft.v1.NoticeH\x00R\x06notice\x12%\n" +
 	"\x04busy\x18\x03 \x01(\v2\x0f.duobft.v1.BusyH\x00R\x04busy\x121\n" +
 	"\bevidence\x18\x04 \x01(\v2\x13.duobft.v1.EvidenceH\x00R\bevidenceB\t\n" +
-	"\amessage\"h\n" +
+	"\amessage\"\x96\x01\n" +
 	"\x06Result\x12\x1a\n" +
 	"\bsequence\x18\x01 \x01(\x04R\bsequence\x12,\n" +
 	"\aoutcome\x18\x02 \x01(\x0e2\x12.duobft.v1.OutcomeR\aoutcome\x12\x14\n" +
-	"\x05value\x18\x03 \x01(\fR\x05value\"\xe6\x01\n" +
+	"\x05value\x18\x03 \x01(\fR\x05value\x12,\n" +
+	"\avoucher\x18\x04 \x01(\v2\x12.duobft.v1.VoucherR\avoucher\"U\n" +
+	"\aVoucher\x12\x18\n" +
+	"\acommand\x18\x01 \x01(\fR\acommand\x12\x12\n" +
+	"\x04slot\x18\x02 \x01(\x04R\x04slot\x12\x1c\n" +
+	"\tsignature\x18\x03 \x01(\fR\tsignature\"\xe6\x01\n" +
 	"\x05Reply\x12&\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x10.duobft.v1.LevelR\x05level\x12\x14\n" +
 	"\x05birth\x18\x02 \x01(\x04R\x05birth\x12\x14\n" +
@@ -888,7 +977,7 @@ const file_duobft_v1_client_proto_rawDesc = "" +
 	"\tChainInfo\x12\x12\n" +
 	"\x04view\x18\x01 \x01(\x04R\x04view\x12\x18\n" +
 	"\astarted\x18\x02 \x01(\bR\astarted\x12\x18\n" +
-	"\aprimary\x18\x03 \x01(\rR\aprimary\"\xd9\x02\n" +
+	"\aprimary\x18\x03 \x01(\rR\aprimary\"\x93\x03\n" +
 	"\x04Info\x12\x18\n" +
 	"\areplica\x18\x01 \x01(\rR\areplica\x12,\n" +
 	"\x06chains\x18\x02 \x03(\v2\x14.duobft.v1.ChainInfoR\x06chains\x12#\n" +
@@ -898,7 +987,10 @@ const file_duobft_v1_client_proto_rawDesc = "" +
 	"\x11checkpoint_height\x18\x06 \x01(\x04R\x10checkpointHeight\x12\x1c\n" +
 	"\trepairing\x18\a \x01(\bR\trepairing\x12\"\n" +
 	"\ftransferring\x18\b \x01(\bR\ftransferring\x12/\n" +
-	"\bevidence\x18\t \x03(\v2\x13.duobft.v1.EvidenceR\bevidence*R\n" +
+	"\bevidence\x18\t \x03(\v2\x13.duobft.v1.EvidenceR\bevidence\x12\x1b\n" +
+	"\tusig_lost\x18\n" +
+	" \x01(\bR\busigLost\x12\x1b\n" +
+	"\tusig_down\x18\v \x01(\bR\busigDown*R\n" +
 	"\x05Level\x12\x15\n" +
 	"\x11LEVEL_UNSPECIFIED\x10\x00\x12\x0f\n" +
 	"\vLEVEL_VOTED\x10\x01\x12\x10\n" +
@@ -926,7 +1018,7 @@ func file_duobft_v1_client_proto_rawDescGZIP() []byte {
 }
 
 var file_duobft_v1_client_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_duobft_v1_client_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_duobft_v1_client_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_duobft_v1_client_proto_goTypes = []any{
 	(Level)(0),        // 0: duobft.v1.Level
 	(Outcome)(0),      // 1: duobft.v1.Outcome
@@ -934,32 +1026,34 @@ var file_duobft_v1_client_proto_goTypes = []any{
 	(*Guest)(nil),     // 3: duobft.v1.Guest
 	(*ToClient)(nil),  // 4: duobft.v1.ToClient
 	(*Result)(nil),    // 5: duobft.v1.Result
-	(*Reply)(nil),     // 6: duobft.v1.Reply
-	(*Notice)(nil),    // 7: duobft.v1.Notice
-	(*Busy)(nil),      // 8: duobft.v1.Busy
-	(*ChainInfo)(nil), // 9: duobft.v1.ChainInfo
-	(*Info)(nil),      // 10: duobft.v1.Info
-	(*Evidence)(nil),  // 11: duobft.v1.Evidence
-	(*Ref)(nil),       // 12: duobft.v1.Ref
+	(*Voucher)(nil),   // 6: duobft.v1.Voucher
+	(*Reply)(nil),     // 7: duobft.v1.Reply
+	(*Notice)(nil),    // 8: duobft.v1.Notice
+	(*Busy)(nil),      // 9: duobft.v1.Busy
+	(*ChainInfo)(nil), // 10: duobft.v1.ChainInfo
+	(*Info)(nil),      // 11: duobft.v1.Info
+	(*Evidence)(nil),  // 12: duobft.v1.Evidence
+	(*Ref)(nil),       // 13: duobft.v1.Ref
 }
 var file_duobft_v1_client_proto_depIdxs = []int32{
-	11, // 0: duobft.v1.ToReplica.evidence:type_name -> duobft.v1.Evidence
+	12, // 0: duobft.v1.ToReplica.evidence:type_name -> duobft.v1.Evidence
 	3,  // 1: duobft.v1.ToReplica.guest:type_name -> duobft.v1.Guest
-	6,  // 2: duobft.v1.ToClient.reply:type_name -> duobft.v1.Reply
-	7,  // 3: duobft.v1.ToClient.notice:type_name -> duobft.v1.Notice
-	8,  // 4: duobft.v1.ToClient.busy:type_name -> duobft.v1.Busy
-	11, // 5: duobft.v1.ToClient.evidence:type_name -> duobft.v1.Evidence
+	7,  // 2: duobft.v1.ToClient.reply:type_name -> duobft.v1.Reply
+	8,  // 3: duobft.v1.ToClient.notice:type_name -> duobft.v1.Notice
+	9,  // 4: duobft.v1.ToClient.busy:type_name -> duobft.v1.Busy
+	12, // 5: duobft.v1.ToClient.evidence:type_name -> duobft.v1.Evidence
 	1,  // 6: duobft.v1.Result.outcome:type_name -> duobft.v1.Outcome
-	0,  // 7: duobft.v1.Reply.level:type_name -> duobft.v1.Level
-	5,  // 8: duobft.v1.Reply.results:type_name -> duobft.v1.Result
-	12, // 9: duobft.v1.Reply.block:type_name -> duobft.v1.Ref
-	9,  // 10: duobft.v1.Info.chains:type_name -> duobft.v1.ChainInfo
-	11, // 11: duobft.v1.Info.evidence:type_name -> duobft.v1.Evidence
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	6,  // 7: duobft.v1.Result.voucher:type_name -> duobft.v1.Voucher
+	0,  // 8: duobft.v1.Reply.level:type_name -> duobft.v1.Level
+	5,  // 9: duobft.v1.Reply.results:type_name -> duobft.v1.Result
+	13, // 10: duobft.v1.Reply.block:type_name -> duobft.v1.Ref
+	10, // 11: duobft.v1.Info.chains:type_name -> duobft.v1.ChainInfo
+	12, // 12: duobft.v1.Info.evidence:type_name -> duobft.v1.Evidence
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_duobft_v1_client_proto_init() }
@@ -985,7 +1079,7 @@ func file_duobft_v1_client_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_duobft_v1_client_proto_rawDesc), len(file_duobft_v1_client_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   9,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

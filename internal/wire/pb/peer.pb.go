@@ -43,6 +43,7 @@ type Envelope struct {
 	//	*Envelope_Checkpoint
 	//	*Envelope_FetchChunk
 	//	*Envelope_Chunk
+	//	*Envelope_Endorsement
 	Message       isEnvelope_Message `protobuf_oneof:"message"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -225,6 +226,15 @@ func (x *Envelope) GetChunk() *Chunk {
 	return nil
 }
 
+func (x *Envelope) GetEndorsement() *Endorsement {
+	if x != nil {
+		if x, ok := x.Message.(*Envelope_Endorsement); ok {
+			return x.Endorsement
+		}
+	}
+	return nil
+}
+
 type isEnvelope_Message interface {
 	isEnvelope_Message()
 }
@@ -285,6 +295,10 @@ type Envelope_Chunk struct {
 	Chunk *Chunk `protobuf:"bytes,16,opt,name=chunk,proto3,oneof"`
 }
 
+type Envelope_Endorsement struct {
+	Endorsement *Endorsement `protobuf:"bytes,17,opt,name=endorsement,proto3,oneof"`
+}
+
 func (*Envelope_Proposal) isEnvelope_Message() {}
 
 func (*Envelope_Vote) isEnvelope_Message() {}
@@ -312,6 +326,8 @@ func (*Envelope_Checkpoint) isEnvelope_Message() {}
 func (*Envelope_FetchChunk) isEnvelope_Message() {}
 
 func (*Envelope_Chunk) isEnvelope_Message() {}
+
+func (*Envelope_Endorsement) isEnvelope_Message() {}
 
 type Proposal struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1153,11 +1169,63 @@ func (x *Chunk) GetMissing() bool {
 	return false
 }
 
+type Endorsement struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Digest        []byte                 `protobuf:"bytes,1,opt,name=digest,proto3" json:"digest,omitempty"`
+	Signature     []byte                 `protobuf:"bytes,2,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Endorsement) Reset() {
+	*x = Endorsement{}
+	mi := &file_duobft_v1_peer_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Endorsement) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Endorsement) ProtoMessage() {}
+
+func (x *Endorsement) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_peer_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Endorsement.ProtoReflect.Descriptor instead.
+func (*Endorsement) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_peer_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Endorsement) GetDigest() []byte {
+	if x != nil {
+		return x.Digest
+	}
+	return nil
+}
+
+func (x *Endorsement) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
 var File_duobft_v1_peer_proto protoreflect.FileDescriptor
 
 const file_duobft_v1_peer_proto_rawDesc = "" +
 	"\n" +
-	"\x14duobft/v1/peer.proto\x12\tduobft.v1\x1a\x15duobft/v1/block.proto\"\xda\x05\n" +
+	"\x14duobft/v1/peer.proto\x12\tduobft.v1\x1a\x15duobft/v1/block.proto\"\x96\x06\n" +
 	"\bEnvelope\x12\x16\n" +
 	"\x06config\x18\x01 \x01(\x04R\x06config\x12\x14\n" +
 	"\x05chain\x18\x02 \x01(\rR\x05chain\x121\n" +
@@ -1178,7 +1246,8 @@ const file_duobft_v1_peer_proto_rawDesc = "" +
 	"checkpoint\x128\n" +
 	"\vfetch_chunk\x18\x0f \x01(\v2\x15.duobft.v1.FetchChunkH\x00R\n" +
 	"fetchChunk\x12(\n" +
-	"\x05chunk\x18\x10 \x01(\v2\x10.duobft.v1.ChunkH\x00R\x05chunkB\t\n" +
+	"\x05chunk\x18\x10 \x01(\v2\x10.duobft.v1.ChunkH\x00R\x05chunk\x12:\n" +
+	"\vendorsement\x18\x11 \x01(\v2\x16.duobft.v1.EndorsementH\x00R\vendorsementB\t\n" +
 	"\amessage\"\xc1\x01\n" +
 	"\bProposal\x12)\n" +
 	"\x06header\x18\x01 \x01(\v2\x11.duobft.v1.HeaderR\x06header\x12\x18\n" +
@@ -1244,7 +1313,10 @@ const file_duobft_v1_peer_proto_rawDesc = "" +
 	"\x04from\x18\x02 \x01(\fR\x04from\x12\x18\n" +
 	"\aentries\x18\x03 \x01(\fR\aentries\x12\x12\n" +
 	"\x04last\x18\x04 \x01(\bR\x04last\x12\x18\n" +
-	"\amissing\x18\x05 \x01(\bR\amissingB+Z)github.com/duobft/duobft/internal/wire/pbb\x06proto3"
+	"\amissing\x18\x05 \x01(\bR\amissing\"C\n" +
+	"\vEndorsement\x12\x16\n" +
+	"\x06digest\x18\x01 \x01(\fR\x06digest\x12\x1c\n" +
+	"\tsignature\x18\x02 \x01(\fR\tsignatureB+Z)github.com/duobft/duobft/internal/wire/pbb\x06proto3"
 
 var (
 	file_duobft_v1_peer_proto_rawDescOnce sync.Once
@@ -1258,7 +1330,7 @@ func file_duobft_v1_peer_proto_rawDescGZIP() []byte {
 	return file_duobft_v1_peer_proto_rawDescData
 }
 
-var file_duobft_v1_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_duobft_v1_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_duobft_v1_peer_proto_goTypes = []any{
 	(*Envelope)(nil),         // 0: duobft.v1.Envelope
 	(*Proposal)(nil),         // 1: duobft.v1.Proposal
@@ -1273,49 +1345,51 @@ var file_duobft_v1_peer_proto_goTypes = []any{
 	(*SignedCheckpoint)(nil), // 10: duobft.v1.SignedCheckpoint
 	(*FetchChunk)(nil),       // 11: duobft.v1.FetchChunk
 	(*Chunk)(nil),            // 12: duobft.v1.Chunk
-	(*Certificate)(nil),      // 13: duobft.v1.Certificate
-	(*Proof)(nil),            // 14: duobft.v1.Proof
-	(*Evidence)(nil),         // 15: duobft.v1.Evidence
-	(*Header)(nil),           // 16: duobft.v1.Header
-	(Kind)(0),                // 17: duobft.v1.Kind
-	(*Ref)(nil),              // 18: duobft.v1.Ref
-	(*Statement)(nil),        // 19: duobft.v1.Statement
-	(*Share)(nil),            // 20: duobft.v1.Share
+	(*Endorsement)(nil),      // 13: duobft.v1.Endorsement
+	(*Certificate)(nil),      // 14: duobft.v1.Certificate
+	(*Proof)(nil),            // 15: duobft.v1.Proof
+	(*Evidence)(nil),         // 16: duobft.v1.Evidence
+	(*Header)(nil),           // 17: duobft.v1.Header
+	(Kind)(0),                // 18: duobft.v1.Kind
+	(*Ref)(nil),              // 19: duobft.v1.Ref
+	(*Statement)(nil),        // 20: duobft.v1.Statement
+	(*Share)(nil),            // 21: duobft.v1.Share
 }
 var file_duobft_v1_peer_proto_depIdxs = []int32{
 	1,  // 0: duobft.v1.Envelope.proposal:type_name -> duobft.v1.Proposal
 	2,  // 1: duobft.v1.Envelope.vote:type_name -> duobft.v1.Vote
-	13, // 2: duobft.v1.Envelope.certificate:type_name -> duobft.v1.Certificate
-	14, // 3: duobft.v1.Envelope.proof:type_name -> duobft.v1.Proof
+	14, // 2: duobft.v1.Envelope.certificate:type_name -> duobft.v1.Certificate
+	15, // 3: duobft.v1.Envelope.proof:type_name -> duobft.v1.Proof
 	4,  // 4: duobft.v1.Envelope.report:type_name -> duobft.v1.Report
 	5,  // 5: duobft.v1.Envelope.new_view:type_name -> duobft.v1.NewView
 	6,  // 6: duobft.v1.Envelope.fetch:type_name -> duobft.v1.Fetch
 	7,  // 7: duobft.v1.Envelope.headers:type_name -> duobft.v1.Headers
 	9,  // 8: duobft.v1.Envelope.status:type_name -> duobft.v1.Status
-	15, // 9: duobft.v1.Envelope.evidence:type_name -> duobft.v1.Evidence
+	16, // 9: duobft.v1.Envelope.evidence:type_name -> duobft.v1.Evidence
 	10, // 10: duobft.v1.Envelope.checkpoint:type_name -> duobft.v1.SignedCheckpoint
 	11, // 11: duobft.v1.Envelope.fetch_chunk:type_name -> duobft.v1.FetchChunk
 	12, // 12: duobft.v1.Envelope.chunk:type_name -> duobft.v1.Chunk
-	16, // 13: duobft.v1.Proposal.header:type_name -> duobft.v1.Header
-	13, // 14: duobft.v1.Proposal.justify:type_name -> duobft.v1.Certificate
-	17, // 15: duobft.v1.Vote.kind:type_name -> duobft.v1.Kind
-	18, // 16: duobft.v1.Vote.block:type_name -> duobft.v1.Ref
-	16, // 17: duobft.v1.Link.header:type_name -> duobft.v1.Header
-	13, // 18: duobft.v1.Report.lock:type_name -> duobft.v1.Certificate
-	19, // 19: duobft.v1.Report.seal:type_name -> duobft.v1.Statement
-	13, // 20: duobft.v1.Report.root:type_name -> duobft.v1.Certificate
-	3,  // 21: duobft.v1.Report.trail:type_name -> duobft.v1.Link
-	4,  // 22: duobft.v1.NewView.reports:type_name -> duobft.v1.Report
-	16, // 23: duobft.v1.NewView.opening:type_name -> duobft.v1.Header
-	16, // 24: duobft.v1.Headers.headers:type_name -> duobft.v1.Header
-	8,  // 25: duobft.v1.Status.chains:type_name -> duobft.v1.Progress
-	18, // 26: duobft.v1.SignedCheckpoint.tips:type_name -> duobft.v1.Ref
-	20, // 27: duobft.v1.SignedCheckpoint.shares:type_name -> duobft.v1.Share
-	28, // [28:28] is the sub-list for method output_type
-	28, // [28:28] is the sub-list for method input_type
-	28, // [28:28] is the sub-list for extension type_name
-	28, // [28:28] is the sub-list for extension extendee
-	0,  // [0:28] is the sub-list for field type_name
+	13, // 13: duobft.v1.Envelope.endorsement:type_name -> duobft.v1.Endorsement
+	17, // 14: duobft.v1.Proposal.header:type_name -> duobft.v1.Header
+	14, // 15: duobft.v1.Proposal.justify:type_name -> duobft.v1.Certificate
+	18, // 16: duobft.v1.Vote.kind:type_name -> duobft.v1.Kind
+	19, // 17: duobft.v1.Vote.block:type_name -> duobft.v1.Ref
+	17, // 18: duobft.v1.Link.header:type_name -> duobft.v1.Header
+	14, // 19: duobft.v1.Report.lock:type_name -> duobft.v1.Certificate
+	20, // 20: duobft.v1.Report.seal:type_name -> duobft.v1.Statement
+	14, // 21: duobft.v1.Report.root:type_name -> duobft.v1.Certificate
+	3,  // 22: duobft.v1.Report.trail:type_name -> duobft.v1.Link
+	4,  // 23: duobft.v1.NewView.reports:type_name -> duobft.v1.Report
+	17, // 24: duobft.v1.NewView.opening:type_name -> duobft.v1.Header
+	17, // 25: duobft.v1.Headers.headers:type_name -> duobft.v1.Header
+	8,  // 26: duobft.v1.Status.chains:type_name -> duobft.v1.Progress
+	19, // 27: duobft.v1.SignedCheckpoint.tips:type_name -> duobft.v1.Ref
+	21, // 28: duobft.v1.SignedCheckpoint.shares:type_name -> duobft.v1.Share
+	29, // [29:29] is the sub-list for method output_type
+	29, // [29:29] is the sub-list for method input_type
+	29, // [29:29] is the sub-list for extension type_name
+	29, // [29:29] is the sub-list for extension extendee
+	0,  // [0:29] is the sub-list for field type_name
 }
 
 func init() { file_duobft_v1_peer_proto_init() }
@@ -1339,6 +1413,7 @@ func file_duobft_v1_peer_proto_init() {
 		(*Envelope_Checkpoint)(nil),
 		(*Envelope_FetchChunk)(nil),
 		(*Envelope_Chunk)(nil),
+		(*Envelope_Endorsement)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1346,7 +1421,7 @@ func file_duobft_v1_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_duobft_v1_peer_proto_rawDesc), len(file_duobft_v1_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -1,0 +1,75 @@
+package membership
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/crypt"
+)
+
+// Stand says how far a party has followed: to a configuration, and to the view of
+// a recovery order in it, or 0.
+type Stand struct{ Config, Recovery uint64 }
+
+// StandOf is where a configuration stands.
+func StandOf(c *cluster.Config) Stand { return Stand{c.Number, c.Recoveries.Latest().View} }
+
+// Compare orders stands by age.
+func (s Stand) Compare(other Stand) int {
+	return cmp.Or(cmp.Compare(s.Config, other.Config), cmp.Compare(s.Recovery, other.Recovery))
+}
+
+// History is a cluster file's configuration and the updates that lead on from it.
+// It grows by one entry with each change, and is never changed in place.
+type History struct {
+	first, current *cluster.Config
+	handovers      [][]byte
+	// order is the latest recovery order of the current configuration, or nil.
+	order []byte
+}
+
+// NewHistory starts at a cluster file's configuration.
+func NewHistory(first *cluster.Config) *History { return &History{first: first, current: first} }
+
+// First is the cluster file's configuration.
+func (h *History) First() *cluster.Config { return h.first }
+
+// Current is the latest configuration.
+func (h *History) Current() *cluster.Config { return h.current }
+
+// Stand is where the latest configuration stands.
+func (h *History) Stand() Stand { return StandOf(h.current) }
+
+// With returns the history one update longer, if Follow accepts it. It keeps update.
+func (h *History) With(update []byte, verifier crypt.Verifier) (*History, error) {
+	next, err := Follow(h.current, update, verifier)
+	switch {
+	case err != nil:
+		return nil, err
+	case next.Number == h.current.Number:
+		return &History{h.first, next, h.handovers, update}, nil
+	}
+	return &History{h.first, next, append(slices.Clip(h.handovers), update), nil}, nil
+}
+
+// After is the update that a party at a stand needs next, or nil if there is none.
+func (h *History) After(s Stand) []byte {
+	switch {
+	case s.Config < h.first.Number || s.Compare(h.Stand()) >= 0:
+		return nil
+	case s.Config == h.current.Number:
+		return h.order
+	}
+	return h.handovers[s.Config-h.first.Number]
+}
+
+// Links lead from the first configuration to the one with a number, or to the last.
+func (h *History) Links(number uint64) (links []Link) {
+	for _, update := range h.handovers {
+		if handover, err := DecodeHandover(update); err == nil && handover.Next.Number <= number {
+			links = append(links, handover.Link())
+		}
+	}
+	return links
+}
