@@ -1,0 +1,91 @@
+package membership_test
+
+import (
+	"bytes"
+	"errors"
+	"slices"
+	"testing"
+
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/membership"
+)
+
+func with(t *testing.T, h *membership.History, update []byte) *membership.History {
+	t.Helper()
+	next, err := h.With(update, verifier)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return next
+}
+
+func TestAHandoverNeedsTwoDistinctSignersAndCoversEveryByte(t *testing.T) {
+	c := first()
+	m := change(c, dropFirstAddOne)
+	for _, signers := range [][]int{{}, {1}, {1, 1}, {2, 1}} {
+		_, err := membership.Follow(c, handover(c, m, signers...).Encode(), verifier)
+		expect(t, err, "have not signed")
+	}
+	encoded := handover(c, m, 0, 3).Encode()
+	for i := range encoded {
+		altered := bytes.Clone(encoded)
+		altered[i] ^= 1
+		if _, err := membership.Follow(c, altered, verifier); err == nil {
+			t.Fatalf("byte %d of %d is not covered", i, len(encoded))
+		}
+	}
+}
+
+func TestEachPartyKeepsItsOwnAddresses(t *testing.T) {
+	m := change(first(), func(n *cluster.Config) {
+		dropFirstAddOne(n)
+		n.Replicas[1].Identity = key("rotated", 2).Public()
+		n.Replicas[2].Identity, n.Replicas[2].Address = key("rotated", 3).Public(), "moved:1"
+	})
+	mine := first()
+	mine.Replicas[1].Address = "tunnel:1"
+	next := with(t, membership.NewHistory(mine), handover(mine, m, 0, 1).Encode()).Current()
+	var addresses []string
+	for _, peer := range next.Peers() {
+		addresses = append(addresses, peer.Address)
+	}
+	if want := []string{"tunnel:1", "host-2:7400", "moved:1", "host-4:7400", "host-0:7400", "host-3:7400"}; !slices.Equal(addresses, want) {
+		t.Errorf("members and then leavers are at %v, want %v", addresses, want)
+	}
+}
+
+func TestAStalePartyCatchesUp(t *testing.T) {
+	ahead := membership.NewHistory(first())
+	for range 3 {
+		c := ahead.Current()
+		ahead = with(t, ahead, approved(order(c, 7, 0)).Encode())
+		ahead = with(t, ahead, handover(c, change(ahead.Current(), dropFirstAddOne), 1, 2).Encode())
+	}
+	ahead = with(t, ahead, approved(order(ahead.Current(), 5, 0, 1)).Encode())
+	ahead = with(t, ahead, approved(order(ahead.Current(), 9, 1)).Encode())
+
+	stale := membership.NewHistory(first())
+	for update := ahead.After(stale.Stand()); update != nil; update = ahead.After(stale.Stand()) {
+		stale = with(t, stale, update)
+		if _, err := stale.With(update, verifier); !errors.Is(err, membership.ErrOld) {
+			t.Errorf("following an update twice gives %v", err)
+		}
+	}
+	c := stale.Current()
+	if stale.Stand() != (membership.Stand{Config: 3, Recovery: 9}) || c.Fingerprint() != ahead.Current().Fingerprint() {
+		t.Fatalf("it ends at %+v", stale.Stand())
+	}
+	if c.USIGAt(1, 4) != member(4).USIG || c.USIGAt(1, 8) != key("usig of view 5", 1).Public() || c.USIG(1) != key("usig of view 9", 1).Public() {
+		t.Error("the views do not have the keys of their orders")
+	}
+	roll := first().Roll()
+	for _, link := range stale.Links(3) {
+		if !link.Follows(c.ID, roll, verifier) {
+			t.Fatalf("link %d does not follow", link.Number)
+		}
+		roll = link.Roll
+	}
+	if roll.Fingerprint(c.ID) != c.Fingerprint() {
+		t.Error("the links do not lead to the current configuration")
+	}
+}
