@@ -16,7 +16,7 @@ import (
 	"github.com/duobft/duobft/internal/wire/pb/rpc"
 )
 
-// ClientHandler is called from one goroutine for each replica.
+// ClientHandler is called from one goroutine for each replica, which it knows by index.
 type ClientHandler interface {
 	Connected(replica int)
 	// Disconnected is called when a connection is lost or the first attempt
@@ -55,11 +55,11 @@ func dialReplicas(o ClientOptions, limits limits) (*Client, error) {
 	c := &Client{options: o, closed: ctx.Done(), cancel: cancel}
 	for id, replica := range o.Config.Replicas {
 		c.replicas = append(c.replicas, &attachment{
-			link: newLink(replica, own, o.Dial, limits), options: &c.options, id: id, changed: make(chan struct{}),
+			link: newLink(o.Config, replica, own, o.Dial, limits), options: &c.options, id: id, changed: make(chan struct{}),
 		})
 	}
 	for _, a := range c.replicas {
-		c.running.Go(func() { a.run(ctx, a) })
+		c.running.Go(func() { a.run(ctx, context.Background(), a) })
 	}
 	return c, nil
 }

@@ -1,28 +1,22 @@
 package transport
 
 import (
-	"container/list"
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
-	"io"
 	"net"
 	"sync"
-	"time"
 
 	"github.com/duobft/duobft/internal/crypt"
 )
 
-// gate accepts connections, learns their keys, and passes each to the service
-// that its key may use.
+// gate passes each connection to the service that its key may use.
 type gate struct {
 	server         *Server
 	tls            *tls.Config
 	peers, clients handoff
 
 	mu          sync.Mutex
-	handshakes  list.List // of net.Conn, oldest first
 	peerConns   []*conn
 	keyConns    map[crypt.PublicKey]int
 	clientConns int
@@ -30,66 +24,19 @@ type gate struct {
 
 func newGate(s *Server, own tls.Certificate) *gate {
 	return &gate{
-		server: s, peerConns: make([]*conn, s.options.Config.N()), keyConns: map[crypt.PublicKey]int{},
+		server: s, peerConns: make([]*conn, len(s.peers)), keyConns: map[crypt.PublicKey]int{},
 		peers: handoff{s, make(chan *conn)}, clients: handoff{s, make(chan *conn)},
 		tls: pinnedTLS(own, func(key crypt.PublicKey) error {
 			if _, isPeer := s.peerIDs[key]; !isPeer && s.queuedBytes[key] == nil {
-				return fmt.Errorf("key %s is not in the cluster file", key)
+				return fmt.Errorf("key %s is not in configuration %d", key, s.options.Config.Number)
 			}
 			return nil
 		}),
 	}
 }
 
-func (g *gate) run() {
+func (g *gate) admit(secured *tls.Conn) error {
 	s := g.server
-	for s.ctx.Err() == nil {
-		raw, err := s.options.Listener.Accept()
-		switch {
-		case errors.Is(err, net.ErrClosed):
-			s.stop(fmt.Errorf("the listener at %s was closed", s.options.Listener.Addr()))
-		case err != nil: // out of file descriptors, most likely
-			s.complain("cannot accept a connection", "error", err)
-			time.Sleep(minBackOff)
-		default:
-			place := g.beginHandshake(raw)
-			s.running.Go(func() {
-				if err := g.admit(raw, place); err != nil {
-					_ = raw.Close()
-					// A probe of the port says nothing, and is no news.
-					if !errors.Is(err, io.EOF) {
-						s.complain("refused a connection", "from", raw.RemoteAddr(), "error", err)
-					}
-				}
-			})
-		}
-	}
-}
-
-// beginHandshake makes room by closing the oldest, so that connections which
-// say nothing cannot keep the others out.
-func (g *gate) beginHandshake(raw net.Conn) *list.Element {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if g.handshakes.Len() >= g.server.limits.handshakes {
-		_ = g.handshakes.Remove(g.handshakes.Front()).(net.Conn).Close()
-	}
-	return g.handshakes.PushBack(raw)
-}
-
-func (g *gate) admit(raw net.Conn, place *list.Element) error {
-	s := g.server
-	ctx, cancel := context.WithTimeout(s.ctx, s.limits.handshakeTimeout)
-	defer cancel()
-	secured := tls.Server(&socket{Conn: raw}, g.tls)
-	err := secured.HandshakeContext(ctx)
-	g.mu.Lock()
-	g.handshakes.Remove(place)
-	g.mu.Unlock()
-	if err != nil {
-		return err
-	}
-
 	c := newConn(s.ctx, secured, s.limits.heartbeat)
 	if id, isPeer := s.peerIDs[c.key]; isPeer {
 		g.replacePeer(id, c)

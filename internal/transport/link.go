@@ -17,7 +17,6 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/duobft/duobft/internal/cluster"
-	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -36,51 +35,77 @@ type link struct {
 	dial    DialFunc
 	tls     *tls.Config
 	limits  limits
-	queue   atomic.Pointer[queue] // nil while the link is down
+	queue   atomic.Pointer[queue] // nil while the link is down, but for the grace after a Move
 	hurry   chan struct{}
+	// wanted, if set, is signalled by each send. Without that the link stays down.
+	wanted chan struct{}
 }
 
-func newLink(to cluster.Replica, own tls.Certificate, dial DialFunc, limits limits) *link {
-	if dial == nil {
-		dial = func(ctx context.Context, address string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "tcp", address)
-		}
-	}
-	pinned := pinnedTLS(own, func(key crypt.PublicKey) error {
-		if key != to.Identity {
-			return fmt.Errorf("%w: the key at %s is not the one in the cluster file; "+
-				"check the address, and that this directory is of the cluster that runs there", ErrWrongCluster, to.Address)
-		}
-		return nil
-	})
-	return &link{address: to.Address, dial: dial, tls: pinned, limits: limits, hurry: make(chan struct{}, 1)}
+func newLink(config *cluster.Config, to cluster.Replica, own tls.Certificate, dial DialFunc, limits limits) *link {
+	return &link{address: to.Address, dial: dial.orTCP(), tls: linkTLS(config, to, own), limits: limits, hurry: make(chan struct{}, 1)}
 }
 
 // introduce adds the metadata that every call has.
 func introduce(ctx context.Context, config *cluster.Config) context.Context {
-	return metadata.NewOutgoingContext(ctx, metadata.Pairs(versionKey, strconv.Itoa(wire.Version), clusterKey, config.ID.String()))
+	return metadata.NewOutgoingContext(ctx, metadata.Pairs(
+		versionKey, strconv.Itoa(wire.Version), clusterKey, config.ID.String(), standKey, standName(config)))
 }
 
 func (l *link) send(message []byte) {
 	if q := l.queue.Load(); q != nil {
 		q.push(message)
 	}
+	if l.wanted != nil {
+		signal(l.wanted)
+	}
 }
 
 // retryNow cuts a back-off short.
-func (l *link) retryNow() {
+func (l *link) retryNow() { signal(l.hurry) }
+
+func signal(c chan<- struct{}) {
 	select {
-	case l.hurry <- struct{}{}:
+	case c <- struct{}{}:
 	default:
 	}
 }
 
-func (l *link) run(ctx context.Context, user linkUser) {
-	for backOff := minBackOff; ; backOff = min(2*backOff, maxBackOff) {
-		began := time.Now()
-		err := l.attempt(ctx, user)
-		if ctx.Err() != nil {
+// runWhileWanted runs the link from a send until there has been none for a while.
+func (l *link) runWhileWanted(ctx, serving context.Context, user linkUser) {
+	for {
+		select {
+		case <-serving.Done():
 			return
+		case <-l.wanted:
+		}
+		busy, rest := context.WithCancel(ctx)
+		go func() {
+			defer rest()
+			for {
+				select {
+				case <-l.wanted:
+				case <-busy.Done():
+					return
+				case <-time.After(l.limits.linkIdle):
+					return
+				}
+			}
+		}()
+		l.run(busy, serving, user)
+		rest()
+	}
+}
+
+// run reconnects until ctx ends. Once serving has, it only finishes the connection that it has.
+func (l *link) run(ctx, serving context.Context, user linkUser) {
+	for backOff, start := minBackOff, time.Now(); serving.Err() == nil; backOff = min(2*backOff, maxBackOff) {
+		began := time.Now()
+		err := l.attempt(ctx, serving, user)
+		if ctx.Err() != nil || serving.Err() != nil {
+			return
+		}
+		if time.Since(start) > grace {
+			l.queue.Store(nil)
 		}
 		user.disconnected(err)
 		if time.Since(began) > maxBackOff {
@@ -97,7 +122,7 @@ func (l *link) run(ctx context.Context, user linkUser) {
 }
 
 // attempt lasts as long as one connection.
-func (l *link) attempt(ctx context.Context, user linkUser) error {
+func (l *link) attempt(ctx, serving context.Context, user linkUser) error {
 	c, err := l.connect(ctx)
 	if err != nil {
 		return err
@@ -116,11 +141,12 @@ func (l *link) attempt(ctx context.Context, user linkUser) error {
 	if err != nil {
 		return l.explain(err)
 	}
-	q := newQueue(linkQueueBytes, nil)
-	l.queue.Store(q)
+	l.queue.CompareAndSwap(nil, newQueue(linkQueueBytes, nil))
+	q := l.queue.Load()
 	defer l.queue.Store(nil)
+	defer q.farewellAfter(serving)()
 	user.connected(channel)
-	return l.explain(exchange(c, s, q, l.limits.heartbeat, user.receive))
+	return l.explain(carry(c, s, q, l.limits.heartbeat, user.receive))
 }
 
 func (l *link) connect(ctx context.Context) (*conn, error) {
@@ -178,6 +204,8 @@ func (l *link) explain(err error) error {
 		return err
 	case !ok:
 		return fmt.Errorf("connection to %s: %w", l.address, err)
+	case remote.Code() == codes.Aborted:
+		return fmt.Errorf("connection to %s: %w", l.address, ErrOtherStand)
 	case remote.Code() == codes.PermissionDenied:
 		return fmt.Errorf("%w: the replica at %s says %.300q", ErrWrongCluster, l.address, remote.Message())
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"time"
 
 	"google.golang.org/grpc"
 
@@ -15,6 +16,9 @@ import (
 type peerLink struct {
 	config *cluster.Config
 	log    *slog.Logger
+	// catchUp starts an exchange with the peer.
+	catchUp   func()
+	suspicion suspicion
 	// What the log last said, so that it tells of changes alone.
 	up, wrongCluster, unreached bool
 }
@@ -25,12 +29,19 @@ func (p *peerLink) open(ctx context.Context, channel *grpc.ClientConn) (stream, 
 
 func (p *peerLink) connected(*grpc.ClientConn) {
 	p.up, p.wrongCluster, p.unreached = true, false, false
+	p.suspicion = suspicion{}
 	p.log.Info("connected to peer")
 }
 
 func (p *peerLink) disconnected(err error) {
+	if p.suspicion.failed(err, time.Now()) {
+		p.catchUp()
+	}
 	wrongCluster := errors.Is(err, ErrWrongCluster)
 	switch {
+	case errors.Is(err, ErrOtherStand) && p.suspicion.failures < failuresBeforeExchange:
+		p.up = false // replicas switch moments apart
+		return
 	case p.up:
 		p.log.Warn("lost peer", "error", err)
 	case wrongCluster && !p.wrongCluster:

@@ -2,6 +2,7 @@ package transport
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -9,6 +10,10 @@ import (
 	"github.com/duobft/duobft/internal/wire"
 	"github.com/duobft/duobft/internal/wire/pb/rpc"
 )
+
+// errFarewell ends a stream on which an empty message has come. That is a retired Server's
+// last, and the reader hangs up, so that nothing before it is lost in the closing.
+var errFarewell = fmt.Errorf("the replica has moved on: %w", ErrOtherStand)
 
 // stream is either end of a gRPC stream.
 type stream interface {
@@ -51,6 +56,11 @@ func (q *queue) push(message []byte) {
 	case q.ready <- struct{}{}:
 	default:
 	}
+}
+
+// farewellAfter queues the last message once retired ends, unless stop is called first.
+func (q *queue) farewellAfter(retired context.Context) (stop func() bool) {
+	return context.AfterFunc(retired, func() { q.push(nil) })
 }
 
 func (q *queue) count(size int) {
@@ -115,16 +125,23 @@ func (q *queue) write(c *conn, s stream, heartbeat time.Duration) {
 	}
 }
 
-// exchange writes q to a stream and gives what arrives to receive, until either
+// carry writes q to a stream and gives what arrives to receive, until either
 // fails. It then ends the connection, and returns the reason.
-func exchange(c *conn, s stream, q *queue, heartbeat time.Duration, receive func(messages [][]byte) error) error {
+func carry(c *conn, s stream, q *queue, heartbeat time.Duration, receive func(messages [][]byte) error) error {
 	var writer sync.WaitGroup
 	defer writer.Wait()
 	writer.Go(func() { q.write(c, s, heartbeat) })
 	for {
 		frame, err := s.Recv()
 		if err == nil {
-			err = c.meter.handle(frame, receive)
+			last := len(frame.Messages) - 1
+			farewell := last >= 0 && len(frame.Messages[last]) == 0
+			if farewell {
+				frame.Messages = frame.Messages[:last]
+			}
+			if err = c.meter.handle(frame, receive); err == nil && farewell {
+				err = errFarewell
+			}
 		}
 		if err != nil {
 			c.end(err)

@@ -184,7 +184,7 @@ func (u *user) Receive(_ int, messages []wire.ToClient) {
 func (r *rig) connect(key crypt.Seed) (*conn, error) {
 	own, err := newCertificate(key)
 	must(r.t, err)
-	return newLink(r.config.Replicas[0], own, nil, r.limits).connect(r.t.Context())
+	return newLink(r.config, r.config.Replicas[0], own, nil, r.limits).connect(r.t.Context())
 }
 
 // open makes a bare stream to replica 0, and waits for its acceptance.

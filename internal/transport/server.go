@@ -1,8 +1,8 @@
 package transport
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"net"
 	"sync"
@@ -13,6 +13,7 @@ import (
 
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/membership"
 	"github.com/duobft/duobft/internal/wire"
 	"github.com/duobft/duobft/internal/wire/pb/rpc"
 )
@@ -31,7 +32,8 @@ type Handler interface {
 
 // ServerOptions say which replica a Server is.
 type ServerOptions struct {
-	Config   *cluster.Config
+	Config *cluster.Config
+	// ID is a place in Config.Peers, as are all the numbers that stand for replicas here.
 	ID       int
 	Identity crypt.Seed
 	Listener net.Listener
@@ -40,64 +42,115 @@ type ServerOptions struct {
 	Log      *slog.Logger
 }
 
-// Server is a replica's connections: those that it accepts, and a link to each
-// other replica. It is safe for concurrent use.
+// Server is a replica's connections at one stand: those that its Port accepts, and
+// a link to each other replica. It is safe for concurrent use.
 type Server struct {
+	port    *Port
 	options ServerOptions
 	limits  limits
-	ctx     context.Context
-	stop    context.CancelCauseFunc
-	running sync.WaitGroup
+	// serving ends when the Server is retired, and ctx, with every connection, a little later.
+	ctx, serving context.Context
+	stop, retire context.CancelFunc
+	gate         *gate
 
+	peers       []cluster.Replica
 	peerIDs     map[crypt.PublicKey]int
 	queuedBytes map[crypt.PublicKey]*atomic.Int64 // for each client key
 	leases      map[crypt.PublicKey]*leases       // likewise
 	links       []*link                           // nil for this replica
-	services    []*grpc.Server
 
 	mu     sync.Mutex
 	routes map[wire.Route]*attached
-
-	lastComplaint atomic.Int64 // in Unix seconds
 }
 
-// Serve starts a Server, which closes the listener when it is closed.
+// Serve starts a Server on a Port of its own, for a configuration that never changes.
 func Serve(o ServerOptions) (*Server, error) { return serve(o, defaultLimits) }
 
 func serve(o ServerOptions, limits limits) (*Server, error) {
+	p, err := openPort(PortOptions{Listener: o.Listener, Dial: o.Dial, History: membership.NewHistory(o.Config), Follower: fixed{}, Log: o.Log}, limits)
+	if err != nil {
+		return nil, err
+	}
+	s, err := p.Serve(o)
+	if err != nil {
+		p.Close()
+	}
+	return s, err
+}
+
+type fixed struct{}
+
+func (fixed) Keys() []crypt.PublicKey { return nil }
+
+func (fixed) Offer(context.Context, []byte) error {
+	return errors.New("this server follows no changes")
+}
+
+// newServer makes a Server that has yet to run. After a Move its peers are about to answer, so
+// it keeps its first messages for them, which would otherwise wait for a heartbeat to be sent again.
+func newServer(p *Port, o ServerOptions, moved bool) (*Server, error) {
 	own, err := newCertificate(o.Identity)
 	if err != nil {
 		return nil, err
 	}
-	o.Log = cmp.Or(o.Log, slog.Default())
 	s := &Server{
-		options: o, limits: limits, links: make([]*link, o.Config.N()), routes: map[wire.Route]*attached{},
+		port: p, options: o, limits: p.limits, peers: o.Config.Peers(), routes: map[wire.Route]*attached{},
 		peerIDs: map[crypt.PublicKey]int{}, queuedBytes: map[crypt.PublicKey]*atomic.Int64{}, leases: map[crypt.PublicKey]*leases{},
 	}
-	s.ctx, s.stop = context.WithCancelCause(context.Background())
-	allLeases := make(chan struct{}, limits.sharedLeases)
+	s.ctx, s.stop = context.WithCancel(p.ctx)
+	s.serving, s.retire = context.WithCancel(s.ctx)
+	allLeases := make(chan struct{}, s.limits.sharedLeases)
 	for _, client := range o.Config.Clients {
-		s.leases[client.Key] = &leases{key: make(chan struct{}, limits.keyLeases), reserved: make(chan struct{}, 1), all: allLeases}
+		s.leases[client.Key] = &leases{key: make(chan struct{}, s.limits.keyLeases), reserved: make(chan struct{}, 1), all: allLeases}
 		s.queuedBytes[client.Key] = new(atomic.Int64)
 	}
-	for id, replica := range o.Config.Replicas {
-		if id != o.ID {
-			l := newLink(replica, own, o.Dial, limits)
-			s.peerIDs[replica.Identity], s.links[id] = id, l
-			s.running.Go(func() { l.run(s.ctx, &peerLink{config: o.Config, log: o.Log.With("peer", id)}) })
+	s.links = make([]*link, len(s.peers))
+	for id, peer := range s.peers {
+		if id == o.ID {
+			continue
+		}
+		l := newLink(o.Config, peer, own, o.Dial, s.limits)
+		if id >= o.Config.N() {
+			l.wanted = make(chan struct{}, 1)
+		} else if moved {
+			l.queue.Store(newQueue(linkQueueBytes, nil))
+		}
+		s.peerIDs[peer.Identity], s.links[id] = id, l
+	}
+	s.gate = newGate(s, own)
+	return s, nil
+}
+
+// run returns after the handler's last call.
+func (s *Server) run() {
+	var running sync.WaitGroup
+	defer running.Wait()
+	for id, l := range s.links {
+		if l == nil {
+			continue
+		}
+		user := &peerLink{config: s.options.Config, log: s.options.Log.With("peer", s.peers[id].ID), catchUp: func() { s.port.catchUp(l.address) }}
+		if l.wanted != nil {
+			running.Go(func() { l.runWhileWanted(s.ctx, s.serving, user) })
+		} else {
+			running.Go(func() { l.run(s.ctx, s.serving, user) })
 		}
 	}
-
 	peers, clients := newService(maxFrame, peerWindow), newService(maxRequestFrame, clientWindow)
 	rpc.RegisterPeerServiceServer(peers, peerService{server: s})
 	rpc.RegisterClientServiceServer(clients, clientService{server: s})
-	s.services = []*grpc.Server{peers, clients}
-	g := newGate(s, own)
-	s.running.Go(g.run)
 	// A handoff fails only when the Server has stopped.
-	s.running.Go(func() { _ = peers.Serve(g.peers) })
-	s.running.Go(func() { _ = clients.Serve(g.clients) })
-	return s, nil
+	running.Go(func() { _ = peers.Serve(s.gate.peers) })
+	running.Go(func() { _ = clients.Serve(s.gate.clients) })
+
+	<-s.serving.Done()
+	select {
+	case <-s.ctx.Done():
+	case <-time.After(grace):
+	}
+	s.stop()
+	peers.Stop()
+	clients.Stop()
 }
 
 func newService(maxFrame int, window int32) *grpc.Server {
@@ -118,9 +171,9 @@ func (s *Server) Send(to int, message []byte) {
 	}
 }
 
-// Broadcast is Send to every other replica.
+// Broadcast is Send to every other member, which leaves out the leavers.
 func (s *Server) Broadcast(message []byte) {
-	for to := range s.links {
+	for to := range s.options.Config.N() {
 		s.Send(to, message)
 	}
 }
@@ -135,26 +188,5 @@ func (s *Server) Answer(to wire.Route, message []byte) {
 	}
 }
 
-// Done is closed when the Server stops serving: on Close, or if its listener is
-// closed under it. Err then says which.
-func (s *Server) Done() <-chan struct{} { return s.ctx.Done() }
-
-// Err is nil until Done is closed.
-func (s *Server) Err() error { return context.Cause(s.ctx) }
-
-// Close ends every connection, and waits for the handler's last call.
-func (s *Server) Close() {
-	s.stop(net.ErrClosed)
-	_ = s.options.Listener.Close()
-	for _, service := range s.services {
-		service.Stop()
-	}
-	s.running.Wait()
-}
-
-// complain logs once a second at most, because others decide how often it is called.
-func (s *Server) complain(message string, args ...any) {
-	if now := time.Now().Unix(); s.ctx.Err() == nil && s.lastComplaint.Swap(now) != now {
-		s.options.Log.Warn(message, args...)
-	}
-}
+// Close closes the Server's Port.
+func (s *Server) Close() { s.port.Close() }

@@ -20,7 +20,7 @@ func metadataValue(ctx context.Context, key string) string {
 	return ""
 }
 
-// caller checks a call's version and cluster, and returns its connection.
+// caller checks a call's version, cluster and stand, and returns its connection.
 func (s *Server) caller(ctx context.Context) (*conn, error) {
 	if version := metadataValue(ctx, versionKey); version != strconv.Itoa(wire.Version) {
 		return nil, status.Errorf(codes.FailedPrecondition,
@@ -28,6 +28,9 @@ func (s *Server) caller(ctx context.Context) (*conn, error) {
 	}
 	if id := s.options.Config.ID; metadataValue(ctx, clusterKey) != id.String() {
 		return nil, status.Errorf(codes.PermissionDenied, "this replica is of cluster %s; use a directory of that cluster", id.Short())
+	}
+	if stand := standName(s.options.Config); metadataValue(ctx, standKey) != stand {
+		return nil, status.Errorf(codes.Aborted, "this replica stands at %s", stand)
 	}
 	p, _ := peer.FromContext(ctx)
 	return p.AuthInfo.(*conn), nil
@@ -47,7 +50,8 @@ func (s *Server) serveStream(c *conn, st stream, q *queue, receive func(message 
 	if err := st.Send(&rpc.Frame{}); err != nil {
 		return err
 	}
-	return exchange(c, st, q, s.limits.heartbeat, func(messages [][]byte) error {
+	defer q.farewellAfter(s.serving)()
+	return carry(c, st, q, s.limits.heartbeat, func(messages [][]byte) error {
 		for _, message := range messages {
 			if err := receive(message); err != nil {
 				return err
@@ -73,7 +77,7 @@ func (p peerService) Link(st rpc.PeerService_LinkServer) error {
 	return s.serveStream(c, st, newQueue(0, nil), func(message []byte) error {
 		e, err := wire.DecodeEnvelope(message)
 		if err != nil {
-			s.complain("peer sent a malformed message", "peer", from, "error", err)
+			s.port.complain("peer sent a malformed message", "peer", s.peers[from].ID, "error", err)
 			return err
 		}
 		return s.options.Handler.FromPeer(c.ctx, from, e, len(message))
@@ -113,7 +117,7 @@ func (cs clientService) Attach(st rpc.ClientService_AttachServer) error {
 	return s.serveStream(c, st, a.queue, func(message []byte) error {
 		m, err := wire.DecodeToReplica(message)
 		if err != nil {
-			s.complain("client sent a malformed message", "key", c.key, "error", err)
+			s.port.complain("client sent a malformed message", "key", c.key, "error", err)
 			return err
 		}
 		return s.options.Handler.FromClient(c.ctx, route, m, len(message))

@@ -32,7 +32,7 @@ func pinnedTLS(own tls.Certificate, accept func(crypt.PublicKey) error) *tls.Con
 	return &tls.Config{
 		MinVersion:                  tls.VersionTLS13,
 		Certificates:                []tls.Certificate{own},
-		NextProtos:                  []string{"h2"},
+		NextProtos:                  []string{linkProtocol},
 		ClientAuth:                  tls.RequireAnyClientCert,
 		InsecureSkipVerify:          true, // VerifyConnection replaces the check of chain and name
 		SessionTicketsDisabled:      true,

@@ -4,6 +4,9 @@
 // Sending never blocks. A message is dropped if its connection is down or its
 // queue is full; the protocol sends again whatever matters. A receiver that is
 // slow to take messages slows its sender's stream alone.
+//
+// A link belongs to one membership.Stand. Parties that stand at different places
+// get no link, and exchange updates instead, on the same port and with no keys.
 package transport
 
 import (
@@ -18,6 +21,19 @@ import (
 // DialFunc opens a connection to an address from the cluster file.
 type DialFunc func(ctx context.Context, address string) (net.Conn, error)
 
+func (dial DialFunc) orTCP() DialFunc {
+	if dial != nil {
+		return dial
+	}
+	return func(ctx context.Context, address string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "tcp", address)
+	}
+}
+
+// ErrOtherStand means that the other side says that it has followed more or fewer
+// changes than this one. The cure is an Exchange.
+var ErrOtherStand = errors.New("the two sides have not followed the same changes")
+
 // ErrWrongCluster means that the other side has a key that is not the pinned
 // one, or does not know ours.
 var ErrWrongCluster = errors.New("the two sides are not of one cluster")
@@ -26,6 +42,7 @@ var ErrWrongCluster = errors.New("the two sides are not of one cluster")
 const (
 	versionKey = "duobft-version"
 	clusterKey = "duobft-cluster"
+	standKey   = "duobft-stand"
 	nonceKey   = "duobft-nonce"
 )
 
@@ -62,6 +79,8 @@ const (
 const (
 	minBackOff = 20 * time.Millisecond
 	maxBackOff = 500 * time.Millisecond
+	// grace is how long, around a Move, old links may go on sending, and new ones keep what they are given.
+	grace = time.Second
 	// silentBeats is how many heartbeat periods a connection may be silent for.
 	silentBeats = 4
 )
@@ -77,6 +96,11 @@ type limits struct {
 	keyConnections, clientConnections, reservedConnections int
 	// A key has at most keyLeases: one of its own, and the rest from sharedLeases.
 	keyLeases, sharedLeases int
+	// exchanges bounds those that others have begun, and senders those of them that bring updates.
+	exchanges, senders int
+	exchangeTimeout    time.Duration
+	// linkIdle is how long a link to a leaver stays with nothing to send.
+	linkIdle time.Duration
 }
 
 var defaultLimits = limits{
@@ -85,4 +109,6 @@ var defaultLimits = limits{
 	handshakes:       1024,
 	keyConnections:   1024, clientConnections: 4096, reservedConnections: 4,
 	keyLeases: 8, sharedLeases: 32,
+	exchanges: 256, senders: 16, exchangeTimeout: 15 * time.Second,
+	linkIdle: 5 * time.Second,
 }
