@@ -3,8 +3,10 @@ package client
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 
+	"github.com/duobft/duobft/internal/caller"
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/wire"
 )
@@ -19,6 +21,8 @@ type Call struct {
 	early, final stage
 	shown        bool        // a Wait has returned the early answer
 	unwatch      func() bool // stops watching Submit's context
+	// proof is the final event, if it has a receipt. It does not change once final is settled.
+	proof *caller.Event
 }
 
 // stage is the answer at one level, and the wait for it.
@@ -38,16 +42,23 @@ func (c *Client) Do(ctx context.Context, command []byte, level Level) ([]byte, e
 	if err := c.checkLevel(level); err != nil {
 		return nil, err
 	}
-	early := level == Hybrid || c.config.Protocol == cluster.MinBFT
-	call, err := c.submit(ctx, wire.Command{Early: early, Patient: early, Body: command})
+	early := level == Hybrid || c.protocol == cluster.MinBFT
+	_, value, err := c.do(ctx, wire.Command{Early: early, Patient: early, Body: command}, level)
+	return value, err
+}
+
+// do submits a command and waits for it. The Call is nil if no answer came in time.
+func (c *Client) do(ctx context.Context, command wire.Command, level Level) (*Call, []byte, error) {
+	call, err := c.submit(ctx, command)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	value, err := call.Wait(ctx, level)
-	if err != nil && ctx.Err() != nil {
+	if errors.Is(err, ErrOutcomeUnknown) {
 		call.abandon(ctx)
+		return nil, nil, err
 	}
-	return value, err
+	return call, value, err
 }
 
 // Submit starts a command, whose result can then be awaited at either level or
@@ -120,7 +131,7 @@ func (c *Client) checkLevel(level Level) error {
 	switch {
 	case level < Strongest || level > BFT:
 		return fmt.Errorf("%v is not a commit level; use Strongest, Hybrid or BFT", level)
-	case level == BFT && c.config.Protocol == cluster.MinBFT:
+	case level == BFT && c.protocol == cluster.MinBFT:
 		return ErrNoBFT
 	}
 	return nil

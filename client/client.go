@@ -7,13 +7,13 @@
 //
 // The client believes an answer only when f+1 replicas give it. It finds the
 // primary, reconnects and retries by itself, and a command never runs twice.
+// When the cluster's members or keys change, it checks the proof and follows.
 package client
 
 import (
 	"context"
 	"crypto/rand"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"net"
 	"sync"
@@ -85,9 +85,13 @@ func WithConnectionsOf(other *Client) Option {
 // goroutines, and is best shared: concurrent commands share a signature.
 type Client struct {
 	options
-	config *cluster.Config
-	links  *hub
-	origin time.Time
+	// identity is the directory as it was at Open.
+	identity *clusterdir.Client
+	signer   crypt.Signer
+	route    wire.Route
+	protocol cluster.Protocol
+	hub      *hub
+	origin   time.Time
 
 	// wake stirs the pump, which ends when closing is closed and then closes pumped.
 	wake, closing, pumped chan struct{}
@@ -97,6 +101,8 @@ type Client struct {
 
 	mu     sync.Mutex
 	caller *caller.Caller
+	// send reaches the replicas of the caller's configuration.
+	send   func(replica int, m wire.ToReplica)
 	calls  map[uint64]*Call // by sequence number, until final or abandoned
 	queued int              // commands waiting for turn or room
 	// rousing counts goroutines that have been given an answer and not yet woken.
@@ -111,51 +117,46 @@ type Client struct {
 
 // Open reads a client directory, as written by "duobft init", and starts to
 // connect without waiting. Many clients and processes may use one directory.
+//
+// If the directory does not list its key, Open first asks the replicas for a change
+// that admits it. Changes are saved in the directory, if it can be written.
 func Open(dir string, opts ...Option) (*Client, error) {
 	identity, err := clusterdir.LoadClient(dir)
-	if errors.Is(err, clusterdir.ErrUnlistedKey) {
-		return nil, fmt.Errorf("%w: %w", ErrNotAuthorized, err)
-	}
 	if err != nil {
 		return nil, err
 	}
 	c := newClient(identity, opts)
-	switch {
-	case c.host == nil:
-		c.links, err = newHub(c, identity)
-	case c.host.config.ID != c.config.ID:
-		err = fmt.Errorf("%w: %s is of another cluster than the client whose connections it is to share", ErrNotAuthorized, dir)
-	default:
-		c.links, err = c.host.links, c.host.links.join(c, c.caller.Key)
+	if c.host == nil {
+		c.hub, err = newHub(c)
+	} else {
+		c.hub, err = c.host.hub, c.host.hub.join(c)
 	}
 	if err != nil {
 		return nil, err
 	}
-	go c.pump(c.links.Send)
+	go c.pump()
+	if c.hub.current().lists(c.route.Client) {
+		return c, nil
+	}
+	if l, answered := c.hub.refresh(context.Background()); !l.lists(c.route.Client) {
+		_ = c.Close()
+		return nil, l.unlisted(identity, answered)
+	}
 	return c, nil
-}
-
-func (c *Client) route() wire.Route {
-	return wire.Route{Client: c.caller.Key.Public(), Nonce: c.caller.Nonce}
 }
 
 func newClient(identity *clusterdir.Client, opts []Option) *Client {
 	var nonce [8]byte
 	_, _ = rand.Read(nonce[:]) // documented never to fail
+	signer := crypt.NewSigner(identity.Key)
+	route := wire.Route{Client: signer.Public(), Nonce: binary.BigEndian.Uint64(nonce[:])}
 	c := &Client{
-		config: identity.Config,
+		identity: identity, signer: signer, route: route, protocol: identity.Config.Protocol,
 		origin: time.Now(),
 		wake:   make(chan struct{}, 1), closing: make(chan struct{}), pumped: make(chan struct{}),
 		turn: make(chan struct{}, 1), room: make(chan struct{}, 1),
-		caller: caller.New(caller.Options{
-			Config: identity.Config, Key: crypt.NewSigner(identity.Key),
-			Verifier: sharedVerifier(), Nonce: binary.BigEndian.Uint64(nonce[:]),
-		}),
-		calls: map[uint64]*Call{},
-		down:  make([]error, identity.Config.N()),
-	}
-	for i := range c.down {
-		c.down[i] = errConnecting
+		caller: caller.New(caller.Options{Config: identity.Config, Key: signer, Verifier: sharedVerifier(), Nonce: route.Nonce}),
+		calls:  map[uint64]*Call{},
 	}
 	for _, opt := range opts {
 		opt(&c.options)
@@ -169,7 +170,7 @@ func newClient(identity *clusterdir.Client, opts []Option) *Client {
 func (c *Client) Close() error {
 	c.closeOnce.Do(func() {
 		c.stop()
-		c.links.leave(c)
+		c.hub.leave(c)
 	})
 	return nil
 }
@@ -184,7 +185,8 @@ func (c *Client) stop() {
 
 // Alarm reports whether the client has learnt that some replica's USIG is
 // broken. A DuoBFT cluster then gives BFT answers only. A MinBFT cluster goes
-// on answering, and its answers can no longer be trusted.
+// on answering, and its answers can no longer be trusted. The alarm ends
+// when the client follows a change that replaces the broken key.
 func (c *Client) Alarm() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -24,11 +24,13 @@ var (
 	// ErrResultForgotten means that the command ran once, and that its result was
 	// dropped before the client got it.
 	ErrResultForgotten = errors.New("the command ran, but the cluster no longer keeps its result")
-	// ErrNotAuthorized means that the cluster does not list the client's key, or
-	// that the directory is another cluster's.
+	// ErrNotAuthorized means that the cluster does not list the client's key, or no
+	// longer does, or that the directory is another cluster's.
 	ErrNotAuthorized = errors.New("the client is not authorized")
 	// ErrNoBFT means that the BFT level was asked of a MinBFT cluster.
 	ErrNoBFT = errors.New("a MinBFT cluster has no BFT level; ask for the hybrid level")
+	// ErrInvalidReceipt means that a receipt proves nothing about the cluster.
+	ErrInvalidReceipt = errors.New("the receipt is invalid")
 	// ErrClosed means that [Client.Close] was called.
 	ErrClosed = errors.New("the client is closed")
 
@@ -80,15 +82,16 @@ func notSent(ctx context.Context) error {
 // timedOut explains a wait that ctx ended. c.mu is held.
 func (c *Client) timedOut(ctx context.Context) error {
 	var unreachable []string
+	config := c.caller.Config
 	for i, err := range c.down {
 		if err != nil {
-			unreachable = append(unreachable, fmt.Sprintf("replica %d at %s", i, c.config.Replicas[i].Address))
+			unreachable = append(unreachable, fmt.Sprintf("replica %d at %s", config.Replicas[i].ID, config.Replicas[i].Address))
 		}
 	}
 	links := "every replica is reachable"
 	if unreachable != nil {
 		links = fmt.Sprintf("%d of %d replicas must be up; unreachable: %s",
-			c.config.Quorum(), c.config.N(), strings.Join(unreachable, ", "))
+			config.Quorum(), config.N(), strings.Join(unreachable, ", "))
 	}
 	return fmt.Errorf("no answer from a quorum (%w), so %w: the command may or may not run; %s", ctx.Err(), ErrOutcomeUnknown, links)
 }

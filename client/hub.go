@@ -1,153 +1,145 @@
 package client
 
 import (
+	"context"
 	"errors"
-	"maps"
-	"slices"
+	"fmt"
 	"sync"
 
-	"github.com/duobft/duobft/internal/clusterdir"
-	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/membership"
 	"github.com/duobft/duobft/internal/transport"
 	"github.com/duobft/duobft/internal/wire"
 )
 
 var errTooManyGuests = errors.New("too many clients share these connections; open another without WithConnectionsOf, and share its")
 
-// hub is one set of connections and the clients that use it. It lasts until the last has left.
+// hub is one set of connections and the clients that use it. It follows changes
+// for all of them, and lasts until the last has left.
+//
+// Locks are taken in the order moving, mu, Client.mu.
 type hub struct {
-	*transport.Client
-	// route is that of the client that made the connections. The rest are its guests.
-	route wire.Route
+	dial    transport.DialFunc
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
 
+	// moving is held to change members or links, and until the updates are saved.
+	// Those two fields are written under both locks, and read under either.
+	moving  sync.Mutex
 	mu      sync.RWMutex
-	members map[uint64]member // by nonce
-	up      []bool
-	down    []error
-	// evidence is the first that each replica has sent against each. Only that is handed
-	// round, so a faulty replica cannot multiply its traffic by the number of members.
-	evidence []map[int]wire.ToClient
+	members map[uint64]*member // by nonce
+	links   *links
 }
 
 type member struct {
-	handler *linkHandler
-	// pass is nil for the client that made the connections.
+	*linkHandler
+	// saved is where the client's directory stands. hub.moving guards it.
+	saved membership.Stand
+	// listed says that the present configuration has the client's key.
+	listed bool
+	// pass is nil for the client whose key made the connections.
 	pass *wire.Guest
 }
 
-func newHub(c *Client, identity *clusterdir.Client) (h *hub, err error) {
-	n := c.config.N()
-	h = &hub{
-		route: c.route(), members: map[uint64]member{c.caller.Nonce: {handler: (*linkHandler)(c)}},
-		up: make([]bool, n), down: make([]error, n),
-	}
-	for range n {
-		h.evidence = append(h.evidence, map[int]wire.ToClient{})
-	}
-	h.mu.Lock() // the handler may be called before DialReplicas returns
-	defer h.mu.Unlock()
-	h.Client, err = transport.DialReplicas(transport.ClientOptions{
-		Config: c.config, Key: identity.Key, Nonce: c.caller.Nonce, Dial: c.dial, Handler: h,
-	})
-	return h, err
+func newMember(c *Client) *member {
+	return &member{linkHandler: (*linkHandler)(c), saved: c.identity.History.Stand()}
 }
 
-func (h *hub) join(c *Client, key crypt.Signer) error {
-	pass := &wire.Guest{Route: c.route()}
-	pass.Signature = key.Sign(pass.Text(c.config.ID, h.route))
-	guest := member{(*linkHandler)(c), pass}
-	h.mu.Lock()
-	defer h.mu.Unlock()
+func newHub(c *Client) (*hub, error) {
+	h := &hub{dial: c.dial, members: map[uint64]*member{c.route.Nonce: newMember(c)}}
+	h.ctx, h.cancel = context.WithCancel(context.Background())
+	h.moving.Lock()
+	defer h.moving.Unlock()
+	if err := h.relink(c.identity.History); err != nil {
+		h.cancel()
+		return nil, err
+	}
+	return h, nil
+}
+
+func (h *hub) current() *links {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	return h.links
+}
+
+func (h *hub) join(c *Client) error {
+	if c.identity.History.First().Fingerprint() != h.current().history.First().Fingerprint() {
+		return fmt.Errorf("%w: %s is of another cluster than the client whose connections it is to share", ErrNotAuthorized, c.identity.Dir)
+	}
+	h.adopt(c.identity.History)
+	h.moving.Lock()
+	defer h.moving.Unlock()
 	switch {
 	case len(h.members) == 0:
 		return ErrClosed
 	case len(h.members) >= wire.MaxGuests:
 		return errTooManyGuests
 	}
-	h.members[pass.Nonce] = guest
-	for replica, up := range h.up {
-		guest.handler.Receive(replica, slices.Collect(maps.Values(h.evidence[replica])))
-		if up {
-			h.connect(guest, replica)
-		} else if h.down[replica] != nil {
-			guest.handler.Disconnected(replica, h.down[replica])
-		}
+	guest, l := newMember(c), h.links
+	h.mu.Lock()
+	h.members[c.route.Nonce] = guest
+	l.seat(guest)
+	h.mu.Unlock()
+	if guest.listed && !l.lists(l.host.Client) {
+		_ = h.relink(l.history) // under the guest's key; on failure it sees the old links down
 	}
+	h.save()
 	return nil
 }
 
 func (h *hub) leave(c *Client) {
+	h.moving.Lock()
 	h.mu.Lock()
-	pass := h.members[c.caller.Nonce].pass
-	delete(h.members, c.caller.Nonce)
+	l, pass := h.links, h.members[c.route.Nonce].pass
+	delete(h.members, c.route.Nonce)
 	last := len(h.members) == 0
 	h.mu.Unlock()
+	h.moving.Unlock()
 	if last {
-		h.Close()
+		h.cancel()
+		l.Close()
+		h.running.Wait()
 		return
 	}
-	for replica := 0; pass != nil && replica < len(h.up); replica++ {
-		h.Send(replica, &wire.Guest{Route: pass.Route, Leave: true})
+	for replica := 0; pass != nil && replica < l.config.N(); replica++ {
+		l.Send(replica, &wire.Guest{Route: pass.Route, Leave: true})
 	}
 }
 
-func (h *hub) connect(m member, replica int) {
-	if m.pass != nil {
-		h.Send(replica, m.pass)
-	}
-	m.handler.Connected(replica)
-}
-
-func (h *hub) Connected(replica int) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.up[replica] = true
+// relink replaces every link with one to a history's latest members. h.moving is held.
+func (h *hub) relink(history *membership.History) error {
+	l, old := newLinks(h, history), h.links
+	var host *member
 	for _, m := range h.members {
-		h.connect(m, replica)
+		if host = m; l.lists(m.route.Client) {
+			break
+		}
 	}
-}
-
-func (h *hub) Disconnected(replica int, err error) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.up[replica], h.down[replica] = false, err
+	h.mu.Lock() // the handler may be called before open returns
+	if err := l.open(host); err != nil {
+		h.mu.Unlock()
+		l.cancel()
+		return err
+	}
+	h.links = l
+	allListed := true
 	for _, m := range h.members {
-		m.handler.Disconnected(replica, err)
+		l.seat(m)
+		allListed = allListed && m.listed
 	}
-}
+	h.mu.Unlock()
 
-// Receive hands each run of messages to the client that it is for, and evidence to all.
-func (h *hub) Receive(replica int, messages []wire.ToClient) {
-	h.mu.RLock()
-	defer h.mu.RUnlock()
-	for len(messages) > 0 {
-		nonce, addressed := addressee(messages[0])
-		run := 1
-		for ; addressed && run < len(messages); run++ {
-			if next, ok := addressee(messages[run]); !ok || next != nonce {
-				break
-			}
-		}
-		if m, found := h.members[nonce]; addressed && found {
-			m.handler.Receive(replica, messages[:run])
-		} else if e, ok := messages[0].(*wire.Evidence); ok && h.evidence[replica][e.Replica] == nil {
-			h.evidence[replica][e.Replica] = e // this replica's goroutine alone writes its map
-			for _, m := range h.members {
-				m.handler.Receive(replica, messages[:run])
-			}
-		}
-		messages = messages[run:]
+	for peer, replica := range l.config.Peers() {
+		h.running.Go(func() { l.scout(peer, replica.Address) })
 	}
-}
-
-func addressee(message wire.ToClient) (nonce uint64, ok bool) {
-	switch m := message.(type) {
-	case *wire.Reply:
-		return m.Session.Nonce, true
-	case *wire.Notice:
-		return m.Nonce, true
-	case *wire.Busy:
-		return m.Nonce, true
+	if old == nil {
+		return nil // Open sees to a key that is not listed
 	}
-	return 0, false
+	if !allListed {
+		h.running.Go(l.dismissUnlisted)
+	}
+	old.cancel()
+	h.running.Go(old.Close)
+	return nil
 }

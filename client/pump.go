@@ -6,13 +6,14 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/internal/caller"
+	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/transport"
 	"github.com/duobft/duobft/internal/wire"
 )
 
 // pump signs and sends commands, runs the timers and hands out answers. Having
 // one goroutine do it is what lets commands gather behind one signature.
-func (c *Client) pump(send func(replica int, m wire.ToReplica)) {
+func (c *Client) pump() {
 	defer close(c.pumped)
 	timer := time.NewTimer(caller.Never)
 	defer timer.Stop()
@@ -30,7 +31,7 @@ func (c *Client) pump(send func(replica int, m wire.ToReplica)) {
 		for i := range out.Events {
 			c.deliver(&out.Events[i])
 		}
-		next := c.caller.NextTick()
+		next, send := c.caller.NextTick(), c.send
 		c.mu.Unlock()
 
 		for _, s := range out.Sends {
@@ -62,6 +63,9 @@ func (c *Client) deliver(e *caller.Event) {
 			}
 		}
 		call.early.Result = result // nobody may be given the old one now
+	}
+	if e.Receipt != nil {
+		call.proof = new(*e)
 	}
 	c.finish(call, result)
 }
@@ -129,21 +133,21 @@ func (c *Client) setDown(replica int, err error) {
 		return
 	}
 	c.failure = nil
-	if refusal := c.refusal(c.down); refusal != nil {
+	if refusal := refusalIn(c.caller.Config, c.down); refusal != nil {
 		c.fail(refusal)
 	}
 }
 
-// refusal returns an error if f+1 replicas turned the client away; fewer could
+// refusalIn returns an error if f+1 replicas turned the client away; fewer could
 // all be faulty.
-func (c *Client) refusal(down []error) error {
+func refusalIn(config *cluster.Config, down []error) error {
 	var addresses []string
 	for i, err := range down {
 		if errors.Is(err, transport.ErrWrongCluster) {
-			addresses = append(addresses, c.config.Replicas[i].Address)
+			addresses = append(addresses, config.Replicas[i].Address)
 		}
 	}
-	if len(addresses) < c.config.Witnesses() {
+	if len(addresses) < config.Witnesses() {
 		return nil
 	}
 	return fmt.Errorf("%w: the replicas at %v belong to another cluster, or do not list this client's key; "+

@@ -29,15 +29,16 @@ type scripted struct {
 func newScripted(t *testing.T, opts ...Option) *scripted {
 	config := &cluster.Config{
 		Settings: cluster.Settings{Faults: 1, Protocol: cluster.DuoBFT, Chains: 1, Sessions: 100},
-		Replicas: []cluster.Replica{{Address: "a"}, {Address: "b"}, {Address: "c"}, {Address: "d"}},
+		Replicas: []cluster.Replica{{ID: 0, Address: "a"}, {ID: 1, Address: "b"}, {ID: 5, Address: "c"}, {ID: 6, Address: "d"}},
 	}
 	c := newClient(&clusterdir.Client{Config: config}, opts)
 	s := &scripted{Client: c, t: t, handler: (*linkHandler)(c), sent: make(chan *wire.Request, 1<<16)}
-	go c.pump(func(replica int, m wire.ToReplica) {
+	s.handler.follow(config, func(replica int, m wire.ToReplica) {
 		if r, ok := m.(*wire.Request); ok && replica == 0 {
 			s.sent <- r
 		}
 	})
+	go c.pump()
 	t.Cleanup(c.stop)
 	for i := range config.Replicas {
 		s.handler.Connected(i)
@@ -141,7 +142,7 @@ func TestWhichContextAbandons(t *testing.T) {
 		defer cancel()
 		_, err := s.Do(short, nil, BFT)
 		if !errors.Is(err, ErrOutcomeUnknown) || !errors.Is(err, context.DeadlineExceeded) ||
-			!strings.HasSuffix(err.Error(), "unreachable: replica 2 at c") {
+			!strings.HasSuffix(err.Error(), "unreachable: replica 5 at c") {
 			t.Errorf("a timeout gave %v", err)
 		}
 		<-s.sent

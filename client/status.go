@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -14,7 +15,9 @@ const statusTimeout = 2 * time.Second
 // Status is what the replicas say of themselves. No quorum vouches for it, so it
 // is for operators and not for decisions.
 type Status struct {
-	// Faults is how many Byzantine replicas the cluster tolerates.
+	// Configuration counts the changes of members and keys. The client has proof of them.
+	Configuration uint64 `json:"configuration"`
+	// Faults is how many Byzantine replicas that configuration tolerates.
 	Faults   int             `json:"faults"`
 	Replicas []ReplicaStatus `json:"replicas"`
 }
@@ -22,6 +25,7 @@ type Status struct {
 // ReplicaStatus is one replica's account. With several chains, Primary and View
 // are those of chain 0.
 type ReplicaStatus struct {
+	// ID stays the same when other members leave.
 	ID        int    `json:"id"`
 	Address   string `json:"address"`
 	Reachable bool   `json:"reachable"`
@@ -40,37 +44,61 @@ type ReplicaStatus struct {
 	Transferring bool `json:"transferring,omitempty"`
 	// BrokenUSIGs lists the replicas against whose USIG this one holds evidence.
 	BrokenUSIGs []int `json:"broken_usigs,omitempty"`
+	// USIGLost says that the replica's USIG does not have the key that the configuration lists.
+	USIGLost bool `json:"usig_lost,omitempty"`
+	// USIGDown says that the replica's USIG has stopped answering it.
+	USIGDown bool `json:"usig_down,omitempty"`
 	// Error says why the replica is not reachable.
 	Error string `json:"error,omitempty"`
 }
 
-// Status asks all replicas at once, and waits at most two seconds. Replicas that
-// do not answer are marked unreachable, and are not an error.
+// Status asks all replicas at once, and waits at most two seconds in each
+// configuration that it follows to. Replicas that do not answer are
+// marked unreachable, and are not an error.
 func (c *Client) Status(ctx context.Context) (Status, error) {
 	select {
 	case <-c.closing:
 		return Status{}, ErrClosed
 	default:
 	}
-	limited, cancel := context.WithTimeout(ctx, statusTimeout)
-	defer cancel()
-	status := Status{Faults: c.config.Faults, Replicas: make([]ReplicaStatus, c.config.N())}
-	failures := make([]error, c.config.N())
-	var asking sync.WaitGroup
-	for id := range status.Replicas {
-		asking.Go(func() { status.Replicas[id], failures[id] = c.ask(limited, id) })
+	for {
+		l := c.hub.current()
+		status, failures := l.survey(ctx)
+		switch {
+		case errors.Is(ctx.Err(), context.Canceled):
+			return status, ctx.Err()
+		case ctx.Err() == nil && c.hub.current() != l:
+			continue
+		case !l.lists(c.route.Client):
+			return status, fmt.Errorf("%w: configuration %d does not list its key", ErrNotAuthorized, l.config.Number)
+		}
+		return status, refusalIn(l.config, failures)
 	}
-	asking.Wait()
-	if errors.Is(ctx.Err(), context.Canceled) {
-		return status, ctx.Err()
-	}
-	return status, c.refusal(failures)
 }
 
-func (c *Client) ask(ctx context.Context, id int) (ReplicaStatus, error) {
-	s := ReplicaStatus{ID: id, Address: c.config.Replicas[id].Address}
-	info, err := c.links.Info(ctx, id)
-	if err == nil && len(info.Chains) != c.config.Chains {
+// survey asks every member, and looks for updates if the answers suggest that there are some.
+func (l *links) survey(ctx context.Context) (Status, []error) {
+	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
+	defer cancel()
+	status := Status{Configuration: l.config.Number, Faults: l.config.Faults, Replicas: make([]ReplicaStatus, l.config.N())}
+	failures := make([]error, l.config.N())
+	var asking sync.WaitGroup
+	for i := range status.Replicas {
+		asking.Go(func() { status.Replicas[i], failures[i] = l.ask(ctx, i) })
+	}
+	asking.Wait()
+	failed := slices.DeleteFunc(slices.Clone(failures), func(err error) bool { return err == nil })
+	if len(failed) > l.config.Faults || slices.ContainsFunc(failed, func(err error) bool { return stateAfter(err) != unreachable }) {
+		l.askAll(ctx)
+	}
+	return status, failures
+}
+
+func (l *links) ask(ctx context.Context, index int) (ReplicaStatus, error) {
+	members := l.config.Replicas
+	s := ReplicaStatus{ID: members[index].ID, Address: members[index].Address}
+	info, err := l.Info(ctx, index)
+	if err == nil && len(info.Chains) != l.config.Chains {
 		err = errors.New("it runs a different number of chains than the cluster file says")
 	}
 	if err != nil {
@@ -78,11 +106,14 @@ func (c *Client) ask(ctx context.Context, id int) (ReplicaStatus, error) {
 		return s, err
 	}
 	chain := info.Chains[0]
-	s.Reachable, s.Primary, s.View, s.ChangingView = true, chain.Primary == id, chain.View, !chain.Started
+	s.Reachable, s.Primary, s.View, s.ChangingView = true, chain.Primary == index, chain.View, !chain.Started
 	s.HybridHeight, s.FinalHeight, s.StateDigest = info.HybridHeight, info.FinalHeight, info.StateDigest.String()
 	s.Repairing, s.Transferring = info.Repairing, info.Transferring
+	s.USIGLost, s.USIGDown = info.USIGLost, info.USIGDown
 	for _, evidence := range info.Evidence {
-		s.BrokenUSIGs = append(s.BrokenUSIGs, evidence.Replica)
+		if evidence.Replica >= 0 && evidence.Replica < len(members) {
+			s.BrokenUSIGs = append(s.BrokenUSIGs, members[evidence.Replica].ID)
+		}
 	}
 	slices.Sort(s.BrokenUSIGs)
 	return s, nil

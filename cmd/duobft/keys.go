@@ -12,17 +12,23 @@ import (
 )
 
 func putCommand() *cobra.Command {
-	return clientCommand(&cobra.Command{
+	cmd := &cobra.Command{
 		Use:   "put KEY [VALUE]",
 		Short: "Write a key",
 		Long:  "Writes a key. Without VALUE, the value is standard input, byte for byte.\nA key holds up to 4 KiB, and a value up to 1 MiB.",
 		Example: `  duobft put greeting hello --commit both
-  duobft put certs/root < root.pem`,
+  duobft put certs/root < root.pem
+  duobft put invoice/17 paid --receipt receipt.json`,
 		Args: operands(1, 2),
-	}, func(ctx context.Context, s *session, args []string) error {
+	}
+	receipt := cmd.Flags().String("receipt", "", "write a proof of the result to `FILE`, for \"duobft verify\"")
+	return clientCommand(cmd, func(ctx context.Context, s *session, args []string) error {
 		value, err := valueOf(args[1:], s.stderr)
 		if err != nil {
 			return err
+		}
+		if cmd.Flags().Changed("receipt") {
+			return s.putWithReceipt(ctx, args[0], value, *receipt)
 		}
 		_, fields, err := s.doOne(ctx, kv.OpPut(args[0], value))
 		if err != nil {

@@ -117,7 +117,7 @@ configuration; 3 no answer from a quorum in time, so the outcome is unknown.`,
 	}
 	group("Run a cluster:", demoCommand(), initCommand(), serveCommand(), upCommand())
 	group("Read and write:", putCommand(), getCommand(), delCommand(), listCommand(), casCommand(), addCommand())
-	group("Inspect:", statusCommand(), benchCommand())
+	group("Inspect:", statusCommand(), verifyCommand(), benchCommand())
 	return root
 }
 

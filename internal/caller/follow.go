@@ -1,6 +1,8 @@
 package caller
 
 import (
+	"container/heap"
+
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/wire"
 )
@@ -21,7 +23,9 @@ func (c *Caller) Follow(config *cluster.Config) {
 	for _, r := range c.outstanding() {
 		r.atypical, r.retries = true, 0
 		r.public = true // it may have run, and then needs f+1 to repeat its results
+		c.restartTimer(r)
 	}
+	heap.Init(&c.timers)
 	// Evidence counts for as long as the key that it is against.
 	for _, p := range old {
 		for i := 0; p.evidence != nil && i < len(c.peers); i++ {
@@ -29,6 +33,9 @@ func (c *Caller) Follow(config *cluster.Config) {
 				c.peers[i].evidence, c.alarm = &wire.Evidence{Replica: i, A: p.evidence.A, B: p.evidence.B}, true
 			}
 		}
+	}
+	for i := range c.out.Events {
+		c.out.Events[i].Alarm = c.alarm // or one not yet drained would raise an alarm that has ended
 	}
 }
 

@@ -80,14 +80,15 @@ func (c *Caller) onReply(from int, reply *wire.Reply) {
 		case !final && result.Outcome == wire.Expired:
 			continue // it may be about a late copy, with the real result still to come
 		}
+		says := cmd.says[int(reply.Level-wire.Voted)*len(c.peers):][:len(c.peers)]
 		word.result, word.voucher = fingerprintOf(result), nil
 		if final && cmd.needsVoucher(result) {
-			if reply.Level != wire.Final || !c.vouched(from, cmd, result) {
+			// Only a replica's first final word is checked, so a liar cannot make work.
+			if reply.Level != wire.Final || says[from].result.outcome != 0 || !c.vouched(from, cmd, result) {
 				continue
 			}
 			word.voucher = result.Voucher
 		}
-		says := cmd.says[int(reply.Level-wire.Voted)*len(c.peers):][:len(c.peers)]
 		says[from] = word
 		if !c.witnessed(says, word) {
 			continue

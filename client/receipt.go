@@ -1,0 +1,88 @@
+package client
+
+import (
+	"context"
+	"fmt"
+	"os"
+
+	"github.com/duobft/duobft/internal/clusterdir"
+	"github.com/duobft/duobft/internal/membership"
+	"github.com/duobft/duobft/internal/receipt"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// Receipt is what a valid receipt proves: that a client's command ran, and had a final result.
+type Receipt struct {
+	// Cluster is the cluster's id, in hex.
+	Cluster string
+	// Configuration numbers the set of replicas that signed, from 0 for the cluster file's.
+	Configuration uint64
+	// Client is the name that ClientKey, in hex, has in that configuration.
+	Client, ClientKey string
+	// Session and Sequence tell the command from all others under that key.
+	Session  string
+	Sequence uint64
+	Command  []byte
+	// Result is what [Client.Do] would have returned. Its Err is nil or an [*AppError].
+	Result Result
+	// Height is the command's place in the log, as in [ReplicaStatus].
+	Height uint64
+}
+
+// DoWithReceipt is [Client.Do] at the strongest level. It also returns a receipt,
+// which proves the result to anyone with the cluster file; see [VerifyReceipt].
+// An [*AppError] comes with a receipt too, and no other error does.
+func (c *Client) DoWithReceipt(ctx context.Context, command []byte) (result, proof []byte, err error) {
+	call, result, err := c.do(ctx, wire.Command{Receipt: true, Body: command}, Strongest)
+	if call == nil || call.proof == nil {
+		return nil, nil, err
+	}
+	e, history := call.proof, c.hub.current().history
+	r := receipt.Receipt{
+		Cluster: history.First().ID, Config: e.Receipt.Config, Name: e.Receipt.Name, Client: c.route.Client,
+		Session: e.Receipt.Session, Sequence: e.Sequence, Command: command,
+		Failed: e.Result.Outcome == wire.Failed, Result: e.Result.Value, Height: e.Result.Voucher.Slot,
+		Shares: e.Receipt.Shares, Links: history.Links(e.Receipt.Config),
+	}
+	return result, r.Encode(), err
+}
+
+// VerifyReceipt checks a receipt offline, against a cluster file or a directory
+// that has one. The file serves whatever members have changed since; a directory's
+// history of changes must also agree with the receipt.
+//
+// The error matches [ErrInvalidReceipt] unless it is the path that is at fault.
+// A valid receipt may be for any command, even one that failed: look at what it says.
+func VerifyReceipt(dirOrClusterFile string, proof []byte) (*Receipt, error) {
+	history, err := loadAnchor(dirOrClusterFile)
+	if err != nil {
+		return nil, err
+	}
+	r, err := receipt.Decode(proof)
+	if err == nil {
+		err = r.Verify(history, sharedVerifier())
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrInvalidReceipt, err)
+	}
+	proved := &Receipt{
+		Cluster: r.Cluster.String(), Configuration: r.Config, Client: r.Name, ClientKey: r.Client.String(),
+		Session: fmt.Sprintf("%d-%016x", r.Session.Birth, r.Session.Nonce), Sequence: r.Sequence,
+		Command: r.Command, Result: Result{Value: r.Result}, Height: r.Height,
+	}
+	if r.Failed {
+		proved.Result = Result{Err: &AppError{Message: string(r.Result)}}
+	}
+	return proved, nil
+}
+
+func loadAnchor(path string) (*membership.History, error) {
+	if info, err := os.Stat(path); err != nil || info.IsDir() {
+		return clusterdir.LoadHistory(path)
+	}
+	config, err := clusterdir.ReadClusterFile(path)
+	if err != nil {
+		return nil, err
+	}
+	return membership.NewHistory(config), nil
+}
