@@ -6,6 +6,7 @@ import (
 	"crypto/elliptic"
 	"crypto/sha256"
 	"crypto/x509"
+	"encoding/asn1"
 	"encoding/base64"
 	"encoding/hex"
 	"errors"
@@ -111,7 +112,7 @@ func (t *trust) chain(what, text string, roles ...role) ([]*x509.Certificate, er
 	for i, r := range roles {
 		name := "the " + r.name + " in " + what
 		c, err := x509.ParseCertificate(ders[i])
-		if err != nil || i > 0 && !issuedBy(c, chain[i-1]) {
+		if err != nil || !canonical(ders[i]) || i > 0 && !issuedBy(c, chain[i-1]) {
 			return nil, fmt.Errorf("%s is malformed or not signed by its issuer", name)
 		}
 		if !r.fits(c) {
@@ -136,7 +137,7 @@ func (t *trust) revocationList(what, text string, issuer *x509.Certificate) (*x5
 		return nil, fmt.Errorf("%s is not in hex", what)
 	}
 	list, err := x509.ParseRevocationList(der)
-	if err != nil || !canonical(list, der) || list.SignatureAlgorithm != x509.ECDSAWithSHA256 ||
+	if err != nil || !canonical(der) || list.SignatureAlgorithm != x509.ECDSAWithSHA256 ||
 		!bytes.Equal(list.RawIssuer, issuer.RawSubject) || list.CheckSignatureFrom(issuer) != nil {
 		return nil, fmt.Errorf("%s is malformed or not signed by its issuer", what)
 	}
@@ -149,9 +150,18 @@ func (t *trust) revocationList(what, text string, issuer *x509.Certificate) (*x5
 	return list, t.current(what, list.ThisUpdate, list.NextUpdate)
 }
 
-// canonical reports whether nothing follows the list's signature.
-func canonical(list *x509.RevocationList, der []byte) bool {
-	return len(list.Raw) == len(der) && bytes.HasSuffix(der, list.Signature)
+// canonical reports whether a certificate or list holds its three parts and nothing else.
+// x509 overlooks extra bytes outside the signed part, but a later release might not.
+func canonical(der []byte) bool {
+	var parts struct {
+		Signed, Algorithm asn1.RawValue
+		Signature         asn1.BitString
+	}
+	if !decodeDER(der, &parts) || parts.Signature.BitLength%8 != 0 {
+		return false
+	}
+	again, err := asn1.Marshal(parts)
+	return err == nil && bytes.Equal(again, der)
 }
 
 func lists(list *x509.RevocationList, c *x509.Certificate) bool {

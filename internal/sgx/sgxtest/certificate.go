@@ -22,6 +22,7 @@ const (
 	pckSerial
 	signerSerial
 	otherSerial
+	revokedSerial
 )
 
 const caName = "Test SGX PCK Processor CA"

@@ -25,6 +25,8 @@ func (a *Authority) makeCollateral() []byte {
 		listSigner = a.pck
 	case a.has(PCKCRLByTCBSigner):
 		listSigner = a.signer
+	case a.has(RevokedPCKCRLIssuer):
+		listSigner = a.root.issue(a.template(revokedSerial, caName, true), a.caKey)
 	case a.has(PCKCRLByOtherCA):
 		listSigner = a.root.issue(a.template(otherSerial, caName, true), newKey())
 	}
@@ -71,11 +73,11 @@ func (a *Authority) pckList(signer holder) string {
 	return signList(list, issuer, signer.forgedIf(a.has(ForgedPCKCRL)))
 }
 
-// newList returns a list that revokes one certificate which nobody holds.
+// newList returns a list that revokes revokedSerial, which only a fault uses.
 func (a *Authority) newList(expired Fault) *x509.RevocationList {
 	return &x509.RevocationList{
 		Number: big.NewInt(1), ThisUpdate: a.at.Add(-day), NextUpdate: a.until(expired),
-		RevokedCertificateEntries: []x509.RevocationListEntry{{SerialNumber: big.NewInt(99), RevocationTime: a.at.Add(-day)}},
+		RevokedCertificateEntries: []x509.RevocationListEntry{{SerialNumber: big.NewInt(revokedSerial), RevocationTime: a.at.Add(-day)}},
 	}
 }
 

@@ -25,6 +25,7 @@ const (
 	RevokedPCKCA
 	RevokedTCBSigner
 	RevokedRoot
+	RevokedPCKCRLIssuer
 	OutOfDateTCB
 	RevokedTCB
 	OutOfDateQE

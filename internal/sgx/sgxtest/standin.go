@@ -38,7 +38,7 @@ func (a *Authority) StandIn(dir string, measurement [32]byte) (stop func(), err 
 		for {
 			select {
 			case <-stopping:
-				_ = os.Remove(quote) // Later readers fail instead of waiting.
+				removePipe(quote)
 				return
 			case <-tick.C:
 				a.answer(quote, data, measurement)
@@ -74,4 +74,13 @@ func replacePipe(path string) error {
 		return &fs.PathError{Op: "mkfifo", Path: next, Err: err}
 	}
 	return os.Rename(next, path)
+}
+
+// removePipe removes a named pipe, and releases any reader that waits on it.
+func removePipe(path string) {
+	pipe, err := syscall.Open(path, syscall.O_RDWR|syscall.O_NONBLOCK|syscall.O_CLOEXEC, 0)
+	_ = os.Remove(path)
+	if err == nil {
+		_ = syscall.Close(pipe)
+	}
 }
