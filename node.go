@@ -34,6 +34,9 @@ type Node struct{ node *node.Node }
 // Start runs app as the replica whose directory, as written by "duobft init", is
 // dir. It returns once the replica has recovered its store and is listening,
 // without waiting for the others. Every replica must run the same app.
+//
+// The node follows changes of members and keys by itself. One that is not yet a
+// member waits to be added, and one that has been removed runs until it is stopped.
 func Start(dir string, app App, options ...Option) (*Node, error) {
 	var s settings
 	for _, option := range options {

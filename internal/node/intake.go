@@ -5,6 +5,7 @@ import (
 
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/usig"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -34,10 +35,13 @@ type intake struct {
 	wake     chan struct{}
 	peers    *inbox[int, peerInput]
 	clients  *inbox[crypt.PublicKey, func(core)]
+	// The node's own inputs: the USIG's answers, and anything else for a member.
+	attested chan []usig.Statement
+	calls    chan func(member)
 }
 
 func newIntake(config *cluster.Config, verifier crypt.Verifier) *intake {
-	ids, keys := make([]int, config.N()), make([]crypt.PublicKey, len(config.Clients))
+	ids, keys := make([]int, len(config.Peers())), make([]crypt.PublicKey, len(config.Clients))
 	for id := range ids {
 		ids[id] = id
 	}
@@ -47,6 +51,7 @@ func newIntake(config *cluster.Config, verifier crypt.Verifier) *intake {
 	wake := make(chan struct{}, 1)
 	return &intake{
 		cluster: config.ID, verifier: verifier, wake: wake,
+		attested: make(chan []usig.Statement, 1), calls: make(chan func(member), 1),
 		peers:   newInbox[int, peerInput](ids, peerLineBytes, len(ids)*peerLineBytes, wake),
 		clients: newInbox[crypt.PublicKey, func(core)](keys, keyLineBytes, allClientBytes, wake),
 	}
@@ -56,6 +61,30 @@ func newIntake(config *cluster.Config, verifier crypt.Verifier) *intake {
 func (in *intake) deliver(r core) {
 	in.peers.serve(peerTurn, turnBytes, func(p peerInput) { r.Receive(p.from, p.envelope) })
 	in.clients.serve(clientTurn, turnBytes, func(call func(core)) { call(r) })
+}
+
+func (in *intake) deliverOwn(m member) {
+	select {
+	case answers := <-in.attested:
+		m.Attested(answers)
+	default:
+	}
+	select {
+	case call := <-in.calls:
+		call(m)
+	default:
+	}
+}
+
+// call has the loop run f in a turn to come, unless the loop ends first.
+func (in *intake) call(ctx context.Context, f func(member)) error {
+	select {
+	case in.calls <- f:
+		signal(in.wake)
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 func (in *intake) FromPeer(ctx context.Context, from int, e wire.Envelope, size int) error {

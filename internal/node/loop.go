@@ -4,11 +4,13 @@ import (
 	"context"
 	"time"
 
+	"github.com/duobft/duobft/internal/membership"
 	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/usig"
 	"github.com/duobft/duobft/internal/wire"
 )
 
-// core is what the loop needs of a *replica.Replica.
+// core is what the loop needs of a *replica.Replica or a *replica.Leaver.
 type core interface {
 	Tick(now time.Duration)
 	NextTick() time.Duration
@@ -19,22 +21,46 @@ type core interface {
 	Execute() bool
 	Drain() (replica.Output, error)
 	Info() wire.Info
+	Close()
 }
 
-// loop is the one goroutine that touches the replica.
+// member is what only a *replica.Replica has.
+type member interface {
+	SetDate(unix int64)
+	Attested(answers []usig.Statement)
+	Offer(update []byte) error
+	Readmit(enclave membership.Readmission)
+}
+
+var _ member = (*replica.Replica)(nil)
+
+// loop is the one goroutine that touches the replica. It returns a termOver once
+// the replica's last Output has been released.
 func loop(ctx context.Context, r core, in *intake, out *outbox) error {
 	drain := func() error {
 		output, err := r.Drain()
 		if err != nil {
 			return err
 		}
-		return out.put(ctx, output)
+		if err := out.put(ctx, output); err != nil || output.Next == nil {
+			return err
+		}
+		if err := out.flush(ctx); err != nil {
+			return err
+		}
+		return termOver{output.Next}
 	}
+	m, _ := r.(member)
 	origin := time.Now()
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for ctx.Err() == nil {
-		r.Tick(time.Since(origin))
+		now := time.Now()
+		r.Tick(now.Sub(origin))
+		if m != nil {
+			m.SetDate(now.Unix())
+			in.deliverOwn(m)
+		}
 		in.deliver(r)
 		if err := drain(); err != nil {
 			return err

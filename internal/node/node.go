@@ -4,6 +4,9 @@
 // Each stream's goroutine decodes what arrives and lines it up in an inbox. One
 // loop feeds the replica and drains it. A syncer makes the store durable for
 // many Outputs at once, while the loop goes on, and then releases them.
+//
+// A change of configuration ends a term, and the next has a new core on the same
+// store and port.
 package node
 
 import (
@@ -14,7 +17,6 @@ import (
 	"log/slog"
 	"net"
 	"path/filepath"
-	"sync"
 	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -48,26 +50,41 @@ type Node struct {
 }
 
 // Start recovers a replica from its store, and returns once it is listening.
-func Start(o Options) (*Node, error) {
-	return start(o, func(options replica.Options) (core, error) { return replica.New(options) })
-}
+func Start(o Options) (*Node, error) { return start(o, newCore) }
 
-func start(o Options, newCore func(replica.Options) (core, error)) (_ *Node, err error) {
-	dir := o.Replica
-	log := cmp.Or(o.Log, slog.Default()).With("replica", dir.ID)
-	var store *pebblestore.Store
-	defer func() {
-		if err != nil && o.Listener != nil {
-			_ = o.Listener.Close()
+func start(o Options, newCore func(replica.Options) (core, error)) (*Node, error) {
+	ctx, stop := context.WithCancelCause(context.Background())
+	n := &Node{stop: stop, done: make(chan struct{})}
+	h := &host{
+		options: o, newCore: newCore, log: cmp.Or(o.Log, slog.Default()).With("replica", o.Replica.ID),
+		verifier: crypt.NewVerifier(), history: o.Replica.History,
+	}
+	first, err := h.open(ctx)
+	if err != nil {
+		stop(err)
+		h.hangUp()
+		if h.store != nil {
+			_ = h.store.Close()
 		}
-		if err != nil && store != nil {
-			_ = store.Close()
+		return nil, err
+	}
+	h.log.Info("listening", "address", h.options.Listener.Addr().String())
+	go func() {
+		defer close(n.done)
+		if n.err = n.run(ctx, h, first); n.err != nil {
+			h.log.Error("replica has stopped", "error", n.err)
 		}
 	}()
+	return n, nil
+}
 
-	store, err = pebblestore.Open(pebblestore.Options{
+// open takes the store first. Its lock keeps a second process from displacing this one at the USIG.
+func (h *host) open(ctx context.Context) (*term, error) {
+	o, dir := &h.options, h.options.Replica
+	var err error
+	h.store, err = pebblestore.Open(pebblestore.Options{
 		Dir: filepath.Join(dir.Dir, clusterdir.DataDir), Marker: clusterdir.NewStoreMarker,
-		Cluster: dir.Config.ID, Replica: dir.ID, Log: log, FS: o.FS,
+		Cluster: dir.Config.ID, Replica: dir.ID, Log: h.log, FS: o.FS,
 	})
 	if err != nil {
 		return nil, err
@@ -77,37 +94,28 @@ func start(o Options, newCore func(replica.Options) (core, error)) (_ *Node, err
 			return nil, err
 		}
 	}
-	var r core
-	identity, index := dir.Identity(dir.Config)
-	verifier := crypt.NewVerifier()
-	err = store.Await(func() (err error) {
-		r, err = newCore(replica.Options{
-			Config: dir.Config, ID: index, Identity: crypt.NewSigner(identity), USIGKey: crypt.NewSigner(dir.USIGs[0]),
-			Verifier: verifier, Store: store, App: o.App, Log: log, ViewTimeout: dir.ViewTimeout,
-		})
-		return err
-	})
-	if err != nil {
-		return nil, fmt.Errorf("recovering replica %d: %w", dir.ID, err)
-	}
-	in := newIntake(dir.Config, verifier)
-	server, err := transport.Serve(transport.ServerOptions{
-		Config: dir.Config, ID: index, Identity: identity, Listener: o.Listener, Dial: o.Dial, Handler: in, Log: log,
-	})
+	h.keys = newKeyring(ctx, dir, h.log)
+	h.port, err = transport.OpenPort(transport.PortOptions{Listener: o.Listener, Dial: o.Dial, History: h.history, Follower: h, Log: h.log})
 	if err != nil {
 		return nil, err
 	}
-	log.Info("listening", "address", o.Listener.Addr().String())
+	var first *term
+	if err := h.store.Await(func() (err error) { first, err = h.begin(ctx); return err }); err != nil {
+		return nil, err
+	}
+	return first, nil
+}
 
-	ctx, stop := context.WithCancelCause(context.Background())
-	n := &Node{stop: stop, done: make(chan struct{})}
-	go func() {
-		defer close(n.done)
-		if n.err = n.run(ctx, r, in, store, server); n.err != nil {
-			log.Error("replica has stopped", "error", n.err)
-		}
-	}()
-	return n, nil
+// hangUp closes every socket, once the node's context has ended.
+func (h *host) hangUp() {
+	if h.port != nil {
+		h.port.Close()
+	} else if h.options.Listener != nil {
+		_ = h.options.Listener.Close()
+	}
+	if h.keys != nil {
+		h.keys.wait()
+	}
 }
 
 func listen(dir *clusterdir.Replica) (net.Listener, error) {
@@ -124,22 +132,23 @@ func listen(dir *clusterdir.Replica) (net.Listener, error) {
 }
 
 // run lasts until the node is stopped or any part of it fails, and then ends the rest.
-func (n *Node) run(ctx context.Context, r core, in *intake, store *pebblestore.Store, server *transport.Server) error {
-	out := newOutbox(server, store.Sync)
-	var workers sync.WaitGroup
-	workers.Go(func() { n.stop(loop(ctx, r, in, out)) })
-	workers.Go(func() { n.stop(out.run(ctx)) })
+func (n *Node) run(ctx context.Context, h *host, first *term) error {
+	over := make(chan struct{})
+	go func() {
+		defer close(over)
+		n.stop(h.run(ctx, first))
+	}()
 	select {
 	case <-ctx.Done():
-	case <-store.Failed():
-		n.stop(store.Err())
-	case <-server.Done():
-		n.stop(server.Err())
+	case <-h.store.Failed():
+		n.stop(h.store.Err())
+	case <-h.port.Done():
+		n.stop(h.port.Err())
 	}
-	server.Close()
-	closeErr := store.Await(func() error {
-		workers.Wait()
-		return store.Close()
+	h.hangUp()
+	closeErr := h.store.Await(func() error {
+		<-over
+		return h.store.Close()
 	})
 	if cause := context.Cause(ctx); !errors.Is(cause, errStopped) {
 		return cause
@@ -161,10 +170,8 @@ func (n *Node) Done() <-chan struct{} { return n.done }
 
 // Err is the fatal error that ended the node, or nil.
 func (n *Node) Err() error {
-	select {
-	case <-n.done:
-		return n.err
-	default:
+	if !ended(n.done) {
 		return nil
 	}
+	return n.err
 }

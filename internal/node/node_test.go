@@ -16,6 +16,7 @@ import (
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/clusterdir"
 	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/membership"
 	"github.com/duobft/duobft/internal/replica"
 	"github.com/duobft/duobft/internal/storage"
 	"github.com/duobft/duobft/internal/storage/pebblestore"
@@ -45,6 +46,7 @@ type fakeCore struct {
 func (c *fakeCore) Tick(now time.Duration)            { c.ticks = append(c.ticks, now) }
 func (c *fakeCore) NextTick() time.Duration           { return c.ticks[len(c.ticks)-1] + time.Hour }
 func (c *fakeCore) Receive(int, wire.Envelope)        { c.calls = append(c.calls, "receive") }
+func (c *fakeCore) Close()                            {}
 func (c *fakeCore) Detach(wire.Route)                 {}
 func (c *fakeCore) Submit(wire.Route, wire.ToReplica) { c.err = errSubmitted }
 func (c *fakeCore) Info() wire.Info                   { return wire.Info{FinalHeight: 9} }
@@ -93,6 +95,7 @@ func newOptions(t *testing.T) Options {
 		Replicas: []cluster.Replica{{Identity: crypt.NewSigner(dir.Identities[0]).Public()}},
 		Clients:  []cluster.Client{{Key: crypt.NewSigner(clientKey).Public()}},
 	}
+	dir.History = membership.NewHistory(dir.Config)
 	data := filepath.Join(dir.Dir, clusterdir.DataDir)
 	must(t, os.Mkdir(data, 0o700))
 	must(t, os.WriteFile(filepath.Join(data, clusterdir.NewStoreMarker), nil, 0o600))

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/usig"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -27,6 +28,7 @@ type network interface {
 // parcel is an Output with each message encoded, once.
 type parcel struct {
 	sync    bool
+	asks    []usig.Request
 	sends   []encoded[int]
 	answers []encoded[wire.Route]
 	cost    int64
@@ -38,7 +40,7 @@ type encoded[A any] struct {
 }
 
 func newParcel(o replica.Output) parcel {
-	p := parcel{sync: o.Sync, sends: make([]encoded[int], len(o.Sends)), answers: make([]encoded[wire.Route], len(o.Answers))}
+	p := parcel{sync: o.Sync, asks: o.Asks, sends: make([]encoded[int], len(o.Sends)), answers: make([]encoded[wire.Route], len(o.Answers))}
 	size := parcelOverhead
 	for i, s := range o.Sends {
 		if i > 0 && s.Envelope == o.Sends[i-1].Envelope {
@@ -63,6 +65,8 @@ type outbox struct {
 	sync    func() error
 	room    *semaphore.Weighted
 	wake    chan struct{}
+	// asks has room for the one batch that a replica may have out.
+	asks chan []usig.Request
 
 	mu      sync.Mutex
 	waiting []parcel
@@ -70,12 +74,15 @@ type outbox struct {
 }
 
 func newOutbox(network network, sync func() error) *outbox {
-	return &outbox{network: network, sync: sync, room: semaphore.NewWeighted(outboxBytes), wake: make(chan struct{}, 1)}
+	return &outbox{
+		network: network, sync: sync, room: semaphore.NewWeighted(outboxBytes),
+		wake: make(chan struct{}, 1), asks: make(chan []usig.Request, 1),
+	}
 }
 
 // put is called by the loop alone. It blocks only if the disk is far behind.
 func (b *outbox) put(ctx context.Context, o replica.Output) error {
-	if !o.Sync && len(o.Sends) == 0 && len(o.Answers) == 0 {
+	if !o.Sync && len(o.Sends) == 0 && len(o.Answers) == 0 && len(o.Asks) == 0 {
 		return nil
 	}
 	p := newParcel(o)
@@ -96,6 +103,9 @@ func (b *outbox) put(ctx context.Context, o replica.Output) error {
 	signal(b.wake)
 	return nil
 }
+
+// flush waits until all has been released. Nothing may be put afterward.
+func (b *outbox) flush(ctx context.Context) error { return b.room.Acquire(ctx, outboxBytes) }
 
 // run is the syncer. After a failed sync it releases nothing more.
 func (b *outbox) run(ctx context.Context) error {
@@ -131,6 +141,9 @@ func (b *outbox) run(ctx context.Context) error {
 }
 
 func (b *outbox) release(p parcel) {
+	if len(p.asks) > 0 {
+		b.asks <- p.asks
+	}
 	for _, s := range p.sends {
 		if s.to == replica.Everyone {
 			b.network.Broadcast(s.message)

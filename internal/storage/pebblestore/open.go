@@ -47,6 +47,7 @@ const (
 type Options struct {
 	Dir     string
 	Cluster crypt.Digest
+	// Replica is the stable id, which stays when members leave.
 	Replica int
 	// Marker names a file in Dir that permits a new store, and is then removed.
 	Marker string
@@ -203,7 +204,7 @@ func syncDir(files vfs.FS, dir string) error {
 
 func (s *Store) missing() error {
 	return fmt.Errorf("%w from %s, and a replica that has forgotten its votes must not vote again; "+
-		"if the data was moved or its disk is not mounted, put it back; if it is lost, leave this replica stopped", ErrMissing, s.dir)
+		"if the data was moved or its disk is not mounted, put it back; if it is lost, leave this replica stopped, and have the administrators replace it", ErrMissing, s.dir)
 }
 
 func (s *Store) explainLock(err error) error {

@@ -1,0 +1,83 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/duobft/duobft/internal/clusterdir"
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/membership"
+	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/storage/pebblestore"
+	"github.com/duobft/duobft/internal/transport"
+)
+
+// keysMaxAge bounds how often strangers, by asking for the keys, have the directory read.
+const keysMaxAge = 100 * time.Millisecond
+
+// host is what outlasts a term, and leads from each to the next.
+type host struct {
+	options  Options
+	newCore  func(replica.Options) (core, error)
+	log      *slog.Logger
+	verifier crypt.Verifier
+	store    *pebblestore.Store
+	port     *transport.Port
+	keys     *keyring
+
+	history *membership.History
+	term    atomic.Pointer[term]
+}
+
+// run goes from term to term, until one ends for good.
+func (h *host) run(ctx context.Context, t *term) error {
+	for {
+		var over termOver
+		err := t.run()
+		if !errors.As(err, &over) || ctx.Err() != nil {
+			return err
+		}
+		// The next core takes whatever it reads for durable.
+		if err := h.store.Sync(); err != nil {
+			return err
+		}
+		if over.update != nil {
+			if err := h.record(over.update); err != nil {
+				return err
+			}
+		}
+		h.port.Move(h.history)
+		h.keys.refresh(0)
+		if t, err = h.begin(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// record makes an update durable, before anything is said or signed under it.
+func (h *host) record(update []byte) error {
+	history, err := h.history.With(update, h.verifier)
+	if err != nil {
+		return fmt.Errorf("following a change: %w", err)
+	}
+	if err := clusterdir.SaveUpdate(h.options.Replica.Dir, history.Stand(), update); err != nil {
+		return fmt.Errorf("%w; check the disk and start the replica again", err)
+	}
+	h.history = history
+	return nil
+}
+
+// Keys implements transport.Follower.
+func (h *host) Keys() []crypt.PublicKey {
+	h.keys.refresh(keysMaxAge)
+	return h.keys.keys()
+}
+
+// Offer implements transport.Follower.
+func (h *host) Offer(ctx context.Context, update []byte) error {
+	return h.term.Load().offer(ctx, update, h.verifier)
+}
