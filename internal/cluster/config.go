@@ -119,6 +119,10 @@ type Config struct {
 	Threshold   int
 	Attestation *Attestation
 	Genesis     Genesis
+	// These are set by a readmission. Basis is the fingerprint of the last configuration
+	// that the administrators made, and Lead is the primary of view 0.
+	Basis crypt.Digest
+	Lead  int
 
 	// Leavers were in the last configuration, and may hold this one's genesis.
 	Leavers    []Replica
@@ -136,7 +140,7 @@ func (c *Config) Witnesses() int { return c.Faults + 1 }
 
 // Primary is the replica that proposes on a chain in a view.
 func (c *Config) Primary(chain int, view uint64) int {
-	primary := int(view % uint64(c.N()))
+	primary := (int(view%uint64(c.N())) + c.Lead) % c.N()
 	if c.Primaries == PrimariesAll {
 		return (primary + chain) % c.N()
 	}

@@ -41,6 +41,15 @@ func (c *Config) Roll() Roll {
 // reach a replica by another, and whatever is not encoded.
 func (c *Config) Fingerprint() crypt.Digest { return c.Roll().Fingerprint(c.ID) }
 
+// Charter is the fingerprint that a change names. Readmissions leave it as it is, or
+// a member could void every motion to remove it by restarting its enclave.
+func (c *Config) Charter() crypt.Digest {
+	if c.Basis != (crypt.Digest{}) {
+		return c.Basis
+	}
+	return c.Fingerprint()
+}
+
 // Encode gives the canonical form of a configuration that is within the limits.
 // Leavers and Recoveries are not part of it.
 func (c *Config) Encode() []byte { return c.encode(true) }
@@ -60,6 +69,8 @@ func (c *Config) encode(addresses bool) []byte {
 	numbers(c.Number, uint64(c.Faults), uint64(c.Chains), uint64(c.Window), c.CheckpointBytes, c.Sessions, uint64(c.Threshold))
 	numbers(c.Genesis.Height, c.Genesis.Bytes)
 	b.AddBytes(c.Genesis.Root[:])
+	b.AddBytes(c.Basis[:])
+	numbers(uint64(c.Lead))
 
 	numbers(uint64(len(c.Replicas)))
 	for _, r := range c.Replicas {
@@ -134,6 +145,7 @@ func Decode(data []byte) (*Config, error) {
 	c.Number, c.Faults, c.Chains, c.Window = r.number(anything), r.count(MaxReplicas), r.count(MaxChains), r.count(MaxWindow)
 	c.CheckpointBytes, c.Sessions, c.Threshold = r.number(anything), r.number(anything), r.count(MaxAdmins)
 	c.Genesis = Genesis{Height: r.number(MaxHeight), Bytes: r.number(anything), Root: r.key()}
+	c.Basis, c.Lead = r.key(), r.count(MaxReplicas)
 	for range r.count(MaxReplicas) {
 		c.Replicas = append(c.Replicas, Replica{ID: r.count(MaxID), Admitted: r.number(anything), Identity: r.key(), USIG: r.key(), Address: r.text()})
 	}

@@ -88,12 +88,16 @@ func checkQuote(config *cluster.Config, id int, key crypt.PublicKey, e sgx.Evide
 // It returns the next configuration, without its genesis.
 func Enact(config *cluster.Config, chain int, view uint64, sender crypt.PublicKey, command []byte, verifier crypt.Verifier) (*cluster.Config, error) {
 	if r, ok := decodeReadmission(command); ok {
-		// A primary without its USIG makes no blocks. One that lies could get a false time
-		// past the voters, by way of its report in a view change.
+		// A primary without its USIG makes no blocks. One that lies could get a false time,
+		// its own or an ally's, past the voters by way of its report in a view change.
 		if r.hasKey() && config.Replicas[config.Primary(chain, view)].Identity == sender {
 			return nil, errors.New("a primary cannot order its own readmission")
 		}
-		return r.Enact(config, view, sender)
+		next, err := r.Enact(config, view, sender)
+		if err == nil && r.hasKey() {
+			next.Lead = (config.Primary(0, view) + 1) % config.N() // so that it cannot do so over and over
+		}
+		return next, err
 	}
 	m, err := DecodeMotion(command)
 	switch {
@@ -102,5 +106,5 @@ func Enact(config *cluster.Config, chain int, view uint64, sender crypt.PublicKe
 	case m.Next == nil:
 		return nil, errors.New("a recovery order is not a command: it goes straight to the replicas")
 	}
-	return m.Next, m.Check(config, view, verifier)
+	return m.Outcome(config), m.Check(config, view, verifier)
 }

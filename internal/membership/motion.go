@@ -23,7 +23,7 @@ const (
 // command, or a recovery order, for when it can order nothing.
 type Motion struct {
 	Cluster crypt.Digest
-	// Config is the fingerprint of the one configuration that it applies to.
+	// Config is the Charter of the configuration that a change ends, or the Fingerprint of that which an order is for.
 	Config crypt.Digest
 	// A change has Next, and an order Recoveries.
 	Next       *cluster.Config
@@ -55,7 +55,7 @@ func NewChange(current, next *cluster.Config) *Motion {
 			sparse.Replicas[i].Address = ""
 		}
 	}
-	return &Motion{Cluster: current.ID, Config: current.Fingerprint(), Next: &sparse}
+	return &Motion{Cluster: current.ID, Config: current.Charter(), Next: &sparse}
 }
 
 // NewOrder proposes that usigs, one for each replica, be used from a view on. It keeps
@@ -102,7 +102,7 @@ func (m *Motion) checkTarget(config *cluster.Config) error {
 	switch {
 	case m.Cluster != config.ID:
 		return errors.New("it was made for another cluster")
-	case m.Config != config.Fingerprint():
+	case m.Next != nil && m.Config != config.Charter(), m.Next == nil && m.Config != config.Fingerprint():
 		return fmt.Errorf("it was not made for configuration %d, which is in force: make it again, and collect new signatures", config.Number)
 	}
 	return nil
@@ -129,6 +129,25 @@ func (m *Motion) checkApprovals(config *cluster.Config, verifier crypt.Verifier)
 	return nil
 }
 
+// Outcome is the configuration that a change gives, in view of any readmissions since it was drafted.
+func (m *Motion) Outcome(config *cluster.Config) *cluster.Config {
+	if config.Basis == (crypt.Digest{}) {
+		return m.Next
+	}
+	next := *m.Next
+	next.Number, next.Replicas = config.Number+1, slices.Clone(next.Replicas)
+	for i, drafted := range next.Replicas {
+		old := config.Index(drafted.ID)
+		if old < 0 || next.Attestation == nil || slices.ContainsFunc(m.Quotes, func(q Quote) bool { return q.ID == drafted.ID }) {
+			continue
+		}
+		if now := config.Replicas[old]; now.Admitted > drafted.Admitted {
+			next.Replicas[i].USIG, next.Replicas[i].Admitted = now.USIG, now.Admitted
+		}
+	}
+	return &next
+}
+
 // CheckContent is Check without regard to approvals.
 func (m *Motion) CheckContent(config *cluster.Config, view uint64) error {
 	if err := m.checkTarget(config); err != nil {
@@ -137,17 +156,18 @@ func (m *Motion) CheckContent(config *cluster.Config, view uint64) error {
 	if m.Next == nil {
 		return m.checkOrder(config)
 	}
-	if m.Next.Genesis != (cluster.Genesis{}) {
-		return errors.New("it names a genesis, which only running it can give")
+	next := m.Outcome(config)
+	if next.Genesis != (cluster.Genesis{}) || next.Basis != (crypt.Digest{}) || next.Lead != 0 {
+		return errors.New("it names a genesis, a basis or a first primary, which only running it can give")
 	}
-	if err := config.ValidateNext(m.Next); err != nil {
+	if err := config.ValidateNext(next); err != nil {
 		return err
 	}
-	samePolicy := reflect.DeepEqual(config.Attestation, m.Next.Attestation)
-	for _, replica := range m.Next.Replicas {
+	samePolicy := reflect.DeepEqual(config.Attestation, next.Attestation)
+	for _, replica := range next.Replicas {
 		old := config.Index(replica.ID)
 		if vouched := samePolicy && old >= 0 && config.USIGAt(old, view) == replica.USIG; !vouched {
-			if err := m.checkKey(m.Next, replica.ID, replica.USIG); err != nil {
+			if err := m.checkKey(next, replica.ID, replica.USIG); err != nil {
 				return err
 			}
 		}

@@ -143,3 +143,23 @@ func FuzzCommandsAndUpdates(f *testing.F) {
 		}
 	})
 }
+
+func TestAReadmissionDoesNotVoidAChange(t *testing.T) {
+	c := attested()
+	removal := approved(change(c, func(n *cluster.Config) { n.Replicas, n.Faults = n.Replicas[:3], 0 })).Encode()
+	for _, id := range []int{3, 2} {
+		fresh := key("restarted", id).Public()
+		r := membership.Readmission{Config: c.Fingerprint(), USIG: fresh, Evidence: quote(c, id, fresh)}
+		next, err := membership.Enact(c, 0, 0, c.Replicas[id].Identity, r.Encode(), verifier)
+		if err != nil || next.Primary(0, 0) == c.Primary(0, 0) {
+			t.Fatalf("replica %d was not readmitted under another primary: %v", id, err)
+		}
+		c = c.Succeed(next)
+	}
+	next, err := membership.Enact(c, 0, 0, c.Clients[0].Key, removal, verifier)
+	if err != nil || next.Number != 3 || next.N() != 3 || next.USIG(2) != key("restarted", 2).Public() {
+		t.Fatalf("the change gave %+v, %v", next, err)
+	}
+	_, err = membership.Enact(c.Succeed(next), 0, 0, c.Clients[0].Key, removal, verifier)
+	expect(t, err, "not made for configuration 3")
+}

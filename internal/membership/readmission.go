@@ -19,6 +19,9 @@ type Readmission struct {
 	sgx.Evidence
 }
 
+// MaxReadmission bounds the encoding of one whose evidence is within its limits.
+const MaxReadmission = 192 << 10
+
 // ErrTooSoon means that the same replica's last readmission is too recent.
 var ErrTooSoon = errors.New("its last enclave was admitted too recently")
 
@@ -69,7 +72,7 @@ func (r *Readmission) Enact(config *cluster.Config, view uint64, sender crypt.Pu
 	case uint64(r.Time) < member.Admitted+config.Attestation.Interval:
 		return nil, fmt.Errorf("%w: the cluster admits one every %d s", ErrTooSoon, config.Attestation.Interval)
 	}
-	member.USIG, member.Admitted = r.USIG, uint64(r.Time)
+	member.USIG, member.Admitted, next.Basis = r.USIG, uint64(r.Time), config.Charter()
 	if err := config.ValidateNext(next); err != nil {
 		return nil, err
 	}

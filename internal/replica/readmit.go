@@ -101,6 +101,11 @@ func (r *Replica) timely(request *wire.Request, skew int64) bool {
 }
 
 func (r *Replica) worthOrdering(request *wire.Request) bool {
+	if r.state.FromReplica(request) {
+		if r.config.Attestation == nil && len(r.config.Recoveries) == 0 || len(request.Commands[0].Body) > membership.MaxReadmission {
+			return false
+		}
+	}
 	if r.chains[r.pool.chainOf(request)].Primary() == r.opts.ID {
 		return r.timely(request, primarySkew)
 	}

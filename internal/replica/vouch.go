@@ -11,7 +11,7 @@ const voucherBytes = 4 << 10
 
 // vouch signs the final results whose commands asked for a receipt, and counts them.
 func (r *Replica) vouch(request *wire.Request, results []wire.Result) (signed []wire.Result, count int) {
-	wanted := func(result wire.Result) bool { return result.Voucher != nil }
+	wanted := func(result wire.Result) bool { return result.Voucher != nil && result.Outcome != wire.Forgotten }
 	if !slices.ContainsFunc(results, wanted) || r.clients.byRoute[request.Route()] == nil {
 		return results, 0
 	}

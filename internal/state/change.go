@@ -9,8 +9,8 @@ import (
 	"github.com/duobft/duobft/internal/wire"
 )
 
-// changeWork is what a system command costs, as it may have quotes to check.
-const changeWork = MaxBlockWork / 2
+// A system command costs this much work, and that for each byte, which may be of a signature or a quote.
+const changeWork, changeByteWork = 256 << 10, 16
 
 // Enactor runs a system command, and returns the configuration that is to follow.
 type Enactor func(chain int, view uint64, sender crypt.PublicKey, command []byte) (*cluster.Config, error)
@@ -21,7 +21,7 @@ func (s *State) AllowChanges(enact Enactor) { s.enact = enact }
 // change ends the configuration. That is a write like any other, so it is undone
 // with its layer and travels in snapshots.
 func (s *State) change(sender crypt.PublicKey, command []byte) (wire.Outcome, []byte) {
-	s.work += changeWork
+	s.work += changeWork + changeByteWork*len(command)
 	next, err := (*cluster.Config)(nil), errors.New("this cluster's members cannot change")
 	if s.enact != nil {
 		next, err = s.enact(int((s.runningSlot()-1)%uint64(s.config.Chains)), s.top().block.View, sender, command)

@@ -87,7 +87,7 @@ func (s *State) runRequest(r *wire.Request) Ran {
 				result.Outcome, result.Value = s.execute(caller, command.Body)
 			}
 			kept := s.keep(result.Sequence, result.Outcome, result.Value)
-			if command.Receipt {
+			if command.Receipt && !command.System { // or it would pass for the application's word
 				kept.voucher = &wire.Voucher{Command: crypt.Hash(command.Body), Slot: s.runningSlot()}
 				result.Voucher = kept.voucher
 				s.work += voucherWork
