@@ -26,20 +26,40 @@ func addPlanFlags(cmd *cobra.Command) *planFlags {
 	set, plan := f.set, &f.plan
 	set.SortFlags, cmd.Flags().SortFlags = false, false
 	set.IntVar(&f.replicas, "replicas", 4, "number of replicas, N")
-	set.IntVar(&plan.Faults, "faults", 0, "replicas that may be down or lying at once, f (default: the most that N allows)")
 	set.IntVar(&f.basePort, "base-port", 7400, "replica i listens on 127.0.0.1 at this port plus i")
 	set.StringSliceVar(&plan.Addresses, "hosts", nil, "the replicas' addresses, as a:7400,b:7400,... in place of --base-port")
-	set.StringVar((*string)(&plan.Protocol), "protocol", string(cluster.DuoBFT), "duobft (both commit levels) or minbft (hybrid only)")
-	set.StringVar((*string)(&plan.Votes), "votes", string(cluster.VotesAll), "all (to every replica) or linear (to the primary)")
-	set.IntVar(&plan.Chains, "chains", 1, "chains of blocks that run side by side")
-	set.StringVar((*string)(&plan.Primaries), "primaries", string(cluster.PrimariesOne), "one (leads every chain) or all (share the chains)")
-	set.IntVar(&plan.Window, "window", cluster.DefaultWindow, "blocks that a primary may send ahead of a certified one")
-	set.Uint64Var(&plan.CheckpointBytes, "checkpoint-bytes", cluster.DefaultCheckpointBytes, "log between two checkpoints")
-	set.Uint64Var(&plan.Sessions, "sessions", cluster.DefaultSessions, "sessions remembered for each client key")
-	set.DurationVar(&plan.ViewTimeout, "view-timeout", time.Second, "how long a command may wait before the primary is blamed")
+	addSettingsFlags(set, &plan.Settings)
+	addViewTimeoutFlag(set, &plan.ViewTimeout)
 	set.StringSliceVar(&plan.Clients, "clients", []string{"client"}, "client names; the first goes to DIR/client, the others to DIR/client-NAME")
 	cmd.Flags().AddFlagSet(set)
 	return f
+}
+
+func addSettingsFlags(set *pflag.FlagSet, s *cluster.Settings) {
+	set.IntVar(&s.Faults, "faults", 0, "replicas that may be down or lying at once, f (default: the most that N allows)")
+	set.StringVar((*string)(&s.Protocol), "protocol", string(cluster.DuoBFT), "duobft (both commit levels) or minbft (hybrid only)")
+	set.StringVar((*string)(&s.Votes), "votes", string(cluster.VotesAll), "all (to every replica) or linear (to the primary)")
+	set.IntVar(&s.Chains, "chains", 1, "chains of blocks that run side by side")
+	set.StringVar((*string)(&s.Primaries), "primaries", string(cluster.PrimariesOne), "one (leads every chain) or all (share the chains)")
+	set.IntVar(&s.Window, "window", cluster.DefaultWindow, "blocks that a primary may send ahead of a certified one")
+	set.Uint64Var(&s.CheckpointBytes, "checkpoint-bytes", cluster.DefaultCheckpointBytes, "log between two checkpoints")
+	set.Uint64Var(&s.Sessions, "sessions", cluster.DefaultSessions, "sessions remembered for each client key")
+}
+
+// resolveSettings completes and checks what addSettingsFlags has read, for n replicas.
+func resolveSettings(set *pflag.FlagSet, s *cluster.Settings, n int) error {
+	if !set.Changed("faults") {
+		s.Faults = s.Protocol.MostFaults(n)
+	}
+	// Later a zero would be taken for "the default", which is not what someone who typed it meant.
+	if err := s.ValidateFor(n); err != nil {
+		return usageError("%w", err)
+	}
+	return nil
+}
+
+func addViewTimeoutFlag(set *pflag.FlagSet, timeout *time.Duration) {
+	set.DurationVar(timeout, "view-timeout", time.Second, "how long a command may wait before the primary is blamed")
 }
 
 // given lists the flags that the user set.
@@ -54,12 +74,8 @@ func (f *planFlags) given() (names []string) {
 
 func (f *planFlags) resolve() (clusterdir.Plan, error) {
 	plan, hosts := f.plan, f.set.Changed("hosts")
-	if !f.set.Changed("faults") {
-		plan.Faults = plan.Protocol.MostFaults(f.count())
-	}
-	// Init would take a zero for "the default", which is not what someone who typed it meant.
-	if err := plan.ValidateFor(f.count()); err != nil {
-		return plan, usageError("%w", err)
+	if err := resolveSettings(f.set, &plan.Settings, f.count()); err != nil {
+		return plan, err
 	}
 	switch {
 	case plan.ViewTimeout <= 0:
@@ -100,10 +116,14 @@ func (f *planFlags) create(dir string, out, warnings io.Writer) error {
 		return err
 	}
 	fmt.Fprintf(out, "Made %s cluster %s in %s, with N = %d and f = %d.\n", config.Protocol, config.ID.Short(), dir, config.N(), config.Faults)
+	warnOfNoFaults(warnings, config)
+	return nil
+}
+
+func warnOfNoFaults(warnings io.Writer, config *cluster.Config) {
 	if config.Faults == 0 {
 		fmt.Fprintln(warnings, "Warning: with f = 0 this cluster tolerates no faulty replica. Four replicas tolerate one.")
 	}
-	return nil
 }
 
 func requireDir(dir, what string) error {
@@ -117,21 +137,30 @@ func initCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "init --dir DIR",
 		Short: "Make the keys and files of a new cluster",
-		Long: `Writes DIR/replica-0, DIR/replica-1, ... and DIR/client. Each has its own keys and
-a copy of cluster.toml, so it can be moved to the machine that uses it. Nothing
-is ever overwritten.`,
+		Long: `Writes DIR/replica-0, DIR/replica-1, ..., DIR/client and DIR/admin. Each has its
+own keys and a copy of cluster.toml, so it can be moved to the machine that uses
+it. Nothing is ever overwritten. Whoever runs this sees every private key; parties
+that distrust each other use "keygen" and "assemble".`,
 		Example: `  duobft init --dir cluster
   duobft init --dir cluster --hosts a:7400,b:7400,c:7400,d:7400 --clients alice,bob`,
 		Args: operands(0, 0),
 	}
 	dir := cmd.Flags().String("dir", "", "where to write the cluster")
 	flags := addPlanFlags(cmd)
+	usig := cmd.Flags().String("usig", "process", "process (each USIG inside its replica) or daemon (in DIR/usig-N, for duobft-usig)")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if err := requireDir(*dir, "a new directory for the cluster"); err != nil {
 			return err
 		}
+		if flags.plan.Daemons = *usig == "daemon"; !flags.plan.Daemons && *usig != "process" {
+			return usageError("--usig is %q: use process or daemon", *usig)
+		}
 		if err := flags.create(*dir, cmd.OutOrStdout(), cmd.ErrOrStderr()); err != nil {
 			return err
+		}
+		if flags.plan.Daemons {
+			fmt.Fprintf(cmd.OutOrStdout(), "\nRun each USIG, as in:   duobft-usig serve --dir %s --listen %s",
+				shellWord(clusterdir.DaemonDir(*dir, 0)), shellWord(clusterdir.DaemonAddress(*dir, 0)))
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), `
 Run all replicas here:  duobft up --dir %s

@@ -11,6 +11,7 @@ import (
 	"syscall"
 
 	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/admin"
 	"github.com/duobft/duobft/internal/clusterdir"
 	"github.com/duobft/duobft/internal/storage/pebblestore"
 	"github.com/duobft/duobft/kv"
@@ -41,13 +42,13 @@ func exitCode(err error) int {
 	switch {
 	case errors.As(err, &known):
 		return known.code
-	case errors.Is(err, clusterdir.ErrInvalid), errors.Is(err, client.ErrNotAuthorized),
+	case errors.Is(err, clusterdir.ErrInvalid), errors.Is(err, admin.ErrMistake), errors.Is(err, client.ErrNotAuthorized),
 		errors.Is(err, client.ErrNoBFT), errors.Is(err, client.ErrTooLarge),
 		errors.Is(err, kv.ErrEmptyKey), errors.Is(err, kv.ErrKeyTooLarge), errors.Is(err, kv.ErrValueTooLarge):
 		return exitUsage
 	case errors.Is(err, pebblestore.ErrForeign), errors.Is(err, pebblestore.ErrMissing), errors.Is(err, pebblestore.ErrNewer):
 		return exitUsage
-	case errors.Is(err, client.ErrOutcomeUnknown):
+	case errors.Is(err, client.ErrOutcomeUnknown), errors.Is(err, admin.ErrUnconfirmed):
 		return exitNoQuorum
 	}
 	return exitFailed
@@ -117,6 +118,8 @@ configuration; 3 no answer from a quorum in time, so the outcome is unknown.`,
 	}
 	group("Run a cluster:", demoCommand(), initCommand(), serveCommand(), upCommand())
 	group("Read and write:", putCommand(), getCommand(), delCommand(), listCommand(), casCommand(), addCommand())
+	group("Set up without a dealer:", keygenCommand(), describeCommand(), assembleCommand(), joinCommand(), fingerprintCommand())
+	group("Change members and keys:", memberCommand(), clientsCommand(), adminsCommand(), attestationCommand(), recoverCommand(), changeCommand())
 	group("Inspect:", statusCommand(), verifyCommand(), benchCommand())
 	return root
 }

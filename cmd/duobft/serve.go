@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/duobft/duobft"
@@ -53,7 +54,7 @@ func serveCommand() *cobra.Command {
 		if err := requireDir(*dir, "a replica's directory, such as cluster/replica-0"); err != nil {
 			return err
 		}
-		return serve(cmd.Context(), []string{*dir}, level, func() {})
+		return serve(cmd.Context(), []string{*dir}, nil, level, func() {})
 	}
 	return cmd
 }
@@ -85,7 +86,14 @@ no cluster, one is made first, as by init and with the same flags.`,
 		if err != nil {
 			return err
 		}
-		return serve(cmd.Context(), dirs, level, func() {
+		dirs, leavers, gone, err := clusterdir.SortOut(dirs)
+		if err != nil {
+			return err
+		}
+		if len(gone) > 0 {
+			level.logger().Warn("these replicas have left the cluster, and are not started", "directories", strings.Join(gone, " "))
+		}
+		return serve(cmd.Context(), dirs, leavers, level, func() {
 			fmt.Fprintf(cmd.OutOrStdout(), "The cluster is up; Ctrl-C stops it. In another terminal, try:\n  duobft put --dir %s greeting hello\n",
 				shellWord(clusterdir.ClientDir(*dir)))
 		})
@@ -94,15 +102,19 @@ no cluster, one is made first, as by init and with the same flags.`,
 }
 
 // serve runs replicas until a signal comes or one of them fails, and then stops them all.
-func serve(ctx context.Context, dirs []string, level *levelFlag, ready func()) (err error) {
+// A leaver need not start: it may have lost its store, or its address to its replacement.
+func serve(ctx context.Context, dirs, leavers []string, level *levelFlag, ready func()) (err error) {
 	log := level.logger()
 	ctx, stop := untilSignal(ctx)
 	defer stop()
 	ctx, halt := context.WithCancel(ctx)
 	defer halt()
-	for _, dir := range dirs {
+	for i, dir := range slices.Concat(dirs, leavers) {
 		node, startErr := duobft.Start(dir, kv.App, duobft.WithLogger(log))
-		if startErr != nil {
+		if startErr != nil && i >= len(dirs) {
+			log.Warn("a replica that has left the cluster is not started", "directory", dir, "error", startErr)
+			continue
+		} else if startErr != nil {
 			return startErr
 		}
 		defer func() {

@@ -67,11 +67,17 @@ func statusTable(status client.Status, reachable int) string {
 		if r.Transferring {
 			fmt.Fprintf(&notes, "Replica %d is fetching a snapshot.\n", r.ID)
 		}
+		if r.USIGLost {
+			fmt.Fprintf(&notes, "Replica %d has no USIG with its listed key, so it cannot lead or help to change view. See its log, and `duobft member rotate`.\n", r.ID)
+		}
+		if r.USIGDown {
+			fmt.Fprintf(&notes, "Replica %d's USIG does not answer it. Start its duobft-usig.\n", r.ID)
+		}
 		if len(r.BrokenUSIGs) > 0 {
 			fmt.Fprintf(&notes, "Replica %d holds evidence that the USIGs of replicas %v are broken.\n", r.ID, r.BrokenUSIGs)
 		}
 	}
 	_ = table.Flush() // into memory
-	return fmt.Sprintf("%s\n%d of %d replicas answered; the cluster tolerates %d faulty.\n%s",
-		&text, reachable, len(status.Replicas), status.Faults, &notes)
+	return fmt.Sprintf("%s\n%d of %d replicas answered; the cluster tolerates %d faulty, in configuration %d.\n%s",
+		&text, reachable, len(status.Replicas), status.Faults, status.Configuration, &notes)
 }

@@ -134,7 +134,7 @@ func TestInitNeverOverwrites(t *testing.T) {
 func TestFailedInstallLeavesNothing(t *testing.T) {
 	dir := t.TempDir()
 	write(t, filepath.Join(dir, "second"), "appeared after the check")
-	if err := install(dir, []member{{name: "first"}, {name: "second"}}, nil); err == nil {
+	if err := install(dir, []member{{name: "first"}, {name: "second"}}); err == nil {
 		t.Error("installed over a file")
 	}
 	if left := must(os.ReadDir(dir)); len(left) != 1 || read(filepath.Join(dir, "second")) != "appeared after the check" {
@@ -185,7 +185,7 @@ func TestMistakesAreNamed(t *testing.T) {
 	dir := ReplicaDir(root, 0)
 	key := config.Replicas[1].USIG.String()
 	for _, c := range []struct{ file, old, replacement, phrase string }{
-		{ClusterFile, "format = 1", "format = 1\nwindw = 3", `line 4: unknown setting "windw"`},
+		{ClusterFile, "format = 1", "format = 1\nwindw = 3", `line 5: unknown setting "windw"`},
 		{ClusterFile, "address =", "host =", `unknown setting "replica.host"`},
 		{ClusterFile, "format = 1", "format = 2\nnovelty = 1", "has format 2"},
 		{ClusterFile, "format = 1", "", "has no format"},

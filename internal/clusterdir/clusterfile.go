@@ -71,7 +71,10 @@ func ReadClusterFile(path string) (*cluster.Config, error) {
 const copyCure = "copy it from another member's " + ClusterFile
 
 // fields converts settings one after another, and keeps the first error.
-type fields struct{ err error }
+type fields struct {
+	err  error
+	cure string
+}
 
 func (f *fields) fail(format string, args ...any) {
 	if f.err == nil {
@@ -81,7 +84,7 @@ func (f *fields) fail(format string, args ...any) {
 
 func required[T any](f *fields, name string, value *T) T {
 	if value == nil {
-		f.fail("the setting %s is missing: %s", name, copyCure)
+		f.fail("the setting %s is missing: %s", name, f.cure)
 		value = new(T)
 	}
 	return *value
@@ -90,7 +93,7 @@ func required[T any](f *fields, name string, value *T) T {
 func (f *fields) hex(name, text string) [32]byte {
 	raw, err := hex.DecodeString(text)
 	if err != nil || len(raw) != 32 {
-		f.fail("%s is %.80q, not 64 hexadecimal digits: %s", name, text, copyCure)
+		f.fail("%s is %.80q, not 64 hexadecimal digits: %s", name, text, f.cure)
 		return [32]byte{}
 	}
 	return [32]byte(raw)
@@ -100,13 +103,13 @@ func (f *fields) hex(name, text string) [32]byte {
 func (f *fields) key(name, text string) crypt.PublicKey {
 	compressed := curve.CompressedEdwardsY(f.hex(name, text))
 	if point, err := curve.NewEdwardsPoint().SetCompressedY(&compressed); err != nil || point.IsSmallOrder() {
-		f.fail("%s is not a sound Ed25519 public key: %s", name, copyCure)
+		f.fail("%s is not a sound Ed25519 public key: %s", name, f.cure)
 	}
 	return crypt.PublicKey(compressed)
 }
 
 func (file *clusterFile) config() (*cluster.Config, error) {
-	f := &fields{}
+	f := &fields{cure: copyCure}
 	config := &cluster.Config{
 		ID:     f.hex("id", required(f, "id", file.ID)),
 		Number: required(f, "configuration", file.Configuration),

@@ -16,7 +16,7 @@ const updateName = "%020d-%020d.update"
 
 // historyDir is under DataDir for a replica, which may be able to write nowhere else.
 func historyDir(dir string) string {
-	if exists(filepath.Join(dir, ReplicaFile)) {
+	if RoleOf(dir) == RoleReplica {
 		return filepath.Join(dir, DataDir, HistoryDir)
 	}
 	return filepath.Join(dir, HistoryDir)
@@ -34,7 +34,7 @@ func LoadHistory(dir string) (*membership.History, error) {
 	}
 	// A replica that forgot a change could vote again in a configuration that has ended.
 	// Anyone else just fetches what is missing.
-	replica, cure := exists(filepath.Join(dir, ReplicaFile)), "remove it, and it will be fetched again"
+	replica, cure := RoleOf(dir) == RoleReplica, "remove it, and it will be fetched again"
 	if replica {
 		cure = "copy that file, and any missing before it, from another replica's " + filepath.Join(DataDir, HistoryDir)
 	}
@@ -45,7 +45,8 @@ func LoadHistory(dir string) (*membership.History, error) {
 		if entry.Name() != fmt.Sprintf(updateName, reached.Config, reached.Recovery) {
 			continue
 		}
-		if !replica && reached.Config-min(reached.Config, history.Stand().Config) > 1-min(reached.Recovery, 1) {
+		at := history.Stand().Config
+		if follows := reached.Config <= at || reached == (membership.Stand{Config: at + 1}); !follows && !replica {
 			break
 		}
 		path := filepath.Join(historyDir(dir), entry.Name())

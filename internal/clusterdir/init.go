@@ -12,6 +12,7 @@ import (
 
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/usig/statefile"
 )
 
 // MostFaults is the Plan.Faults that asks for the most that the replicas tolerate.
@@ -25,6 +26,8 @@ type Plan struct {
 	// dir/client-NAME. With none, there is one, named "client".
 	Clients     []string
 	ViewTimeout time.Duration
+	// Daemons gives each replica's USIG a directory of its own, for duobft-usig.
+	Daemons bool
 }
 
 func (p Plan) withDefaults() Plan {
@@ -45,11 +48,13 @@ func (p Plan) withDefaults() Plan {
 	return p
 }
 
-// member is a directory to be written, less its copy of the cluster file.
+// member is a directory to be written.
 type member struct {
-	name    string
-	keys    map[string]crypt.Seed
-	replica []byte // replica.toml; nil for a client
+	name      string
+	keys      map[string]crypt.Seed
+	files     map[string][]byte
+	replica   []byte // replica.toml; nil for anyone else
+	usigState []byte // nil but for a daemon
 }
 
 // Init makes keys and writes a directory under dir for each replica, each client and one administrator.
@@ -62,11 +67,14 @@ func Init(dir string, plan Plan) (*cluster.Config, error) {
 	for id, address := range plan.Addresses {
 		identity, usig := crypt.NewSeed(), crypt.NewSeed()
 		config.Replicas = append(config.Replicas, cluster.Replica{ID: id, Address: address, Identity: public(identity), USIG: public(usig)})
-		members = append(members, member{
-			name:    ReplicaDir("", id),
-			keys:    map[string]crypt.Seed{IdentityKeyFile: identity, USIGKeyFile: usig, LinkKeyFile: crypt.NewSeed()},
-			replica: encodeReplica(id, address, plan.ViewTimeout),
-		})
+		keys := map[string]crypt.Seed{IdentityKeyFile: identity, USIGKeyFile: usig, LinkKeyFile: crypt.NewSeed()}
+		settings := ReplicaPlan{ID: id, Address: address, ViewTimeout: plan.ViewTimeout}
+		if plan.Daemons {
+			members = append(members, daemon(config.ID, id, usig, public(keys[LinkKeyFile])))
+			settings.USIG = unixPrefix + daemonSocket
+			delete(keys, USIGKeyFile)
+		}
+		members = append(members, member{name: ReplicaDir("", id), keys: keys, replica: settings.encode()})
 	}
 	for i, name := range plan.Clients {
 		key, dirName := crypt.NewSeed(), firstClient
@@ -87,7 +95,13 @@ func Init(dir string, plan Plan) (*cluster.Config, error) {
 	if err := checkVacant(dir, members); err != nil {
 		return nil, err
 	}
-	if err := install(dir, members, encodeConfig(config)); err != nil {
+	clusterFile := map[string][]byte{ClusterFile: encodeConfig(config)}
+	for i := range members {
+		if members[i].usigState == nil {
+			members[i].files = clusterFile
+		}
+	}
+	if err := install(dir, members); err != nil {
 		return nil, fmt.Errorf("cannot write a cluster to %s: %w: choose a new directory that you can write to, on a disk with room", dir, err)
 	}
 	return config, nil
@@ -111,7 +125,7 @@ func checkVacant(dir string, members []member) error {
 
 // install writes everything out of sight and then renames it into place: in one
 // step if dir is new, and member by member if it exists (it may be a mount point).
-func install(dir string, members []member, clusterText []byte) error {
+func install(dir string, members []member) error {
 	parent, names := dir, []string{}
 	for _, m := range members {
 		names = append(names, m.name)
@@ -134,7 +148,8 @@ func install(dir string, members []member, clusterText []byte) error {
 		return err
 	}
 	for _, m := range members {
-		if err := m.write(filepath.Join(root, m.name), clusterText); err != nil {
+		path := filepath.Join(root, m.name)
+		if err := cmp.Or(os.Mkdir(path, 0o700), m.fill(path)); err != nil {
 			return err
 		}
 	}
@@ -163,9 +178,11 @@ func moveAll(from, to string, names []string) (err error) {
 	return syncDir(to)
 }
 
-func (m member) write(dir string, clusterText []byte) error {
-	if err := os.Mkdir(dir, 0o700); err != nil {
-		return err
+func (m member) fill(dir string) error {
+	for name, content := range m.files {
+		if err := writeFile(filepath.Join(dir, name), content, 0o644); err != nil {
+			return err
+		}
 	}
 	for name, seed := range m.keys {
 		text, err := encodeKey(seed)
@@ -173,6 +190,11 @@ func (m member) write(dir string, clusterText []byte) error {
 			return err
 		}
 		if err := writeFile(filepath.Join(dir, name), text, 0o600); err != nil {
+			return err
+		}
+	}
+	if m.usigState != nil {
+		if err := statefile.Create(filepath.Join(dir, daemonState), m.usigState); err != nil {
 			return err
 		}
 	}
@@ -187,7 +209,7 @@ func (m member) write(dir string, clusterText []byte) error {
 			return err
 		}
 	}
-	return cmp.Or(writeFile(filepath.Join(dir, ClusterFile), clusterText, 0o644), syncDir(dir))
+	return syncDir(dir)
 }
 
 func writeFile(path string, content []byte, mode os.FileMode) error {

@@ -36,7 +36,7 @@ type Replica struct {
 
 // LoadReplica reads a replica's directory. The replica need not be a member.
 func LoadReplica(dir string) (*Replica, error) {
-	r, err := readReplica(dir)
+	r, err := ReadReplica(dir)
 	if err != nil {
 		return nil, err
 	}
@@ -57,8 +57,8 @@ func LoadReplica(dir string) (*Replica, error) {
 	return r, nil
 }
 
-// readReplica reads all that needs no cluster file.
-func readReplica(dir string) (r *Replica, err error) {
+// ReadReplica is as much of LoadReplica as needs no cluster file. History and Config are nil.
+func ReadReplica(dir string) (r *Replica, err error) {
 	if err := expect(dir, "replica", ReplicaDir(dir, 0), ReplicaFile); err != nil {
 		return nil, err
 	}

@@ -116,20 +116,35 @@ func defaultListen(address string) string {
 	return ":" + port
 }
 
-const replicaText = `# Settings of this replica alone. They take effect when it starts.
+const replicaText = `# Settings of this replica alone. All but usig and collateral need a restart.
 format = %d
 
-# Which [[replica]] of cluster.toml this is.
+# What the cluster knows this replica by.
 id = %d
 
-# Where to listen. By default: the address in cluster.toml if that is loopback,
-# and otherwise its port on every interface.
+# Where to listen. By default: its address if that is loopback, and otherwise
+# that port on every interface.
 # listen = %q
 
 # How long a command may wait to become final before the primary is blamed.
 view_timeout = %q
+
+# Where duobft-usig listens, if the USIG is not in this process: "unix:PATH",
+# "HOST:PORT", or a list of them with the newest last.
+%s
+# The file of collateral that goes with an enclave's quote.
+# collateral = "collateral.json"
 `
 
-func encodeReplica(id int, address string, viewTimeout time.Duration) []byte {
-	return fmt.Appendf(nil, replicaText, format, id, defaultListen(address), viewTimeout)
+const addressText = `
+# Where the others reach it, as its description tells them.
+address = %q
+`
+
+func (p ReplicaPlan) encode() []byte {
+	usig := `# usig = "unix:usig.sock"`
+	if p.USIG != "" {
+		usig = fmt.Sprintf("usig = %q", p.USIG)
+	}
+	return fmt.Appendf(nil, replicaText, format, p.ID, defaultListen(p.Address), p.ViewTimeout, usig)
 }

@@ -30,8 +30,9 @@ type Cluster struct {
 
 // Status is the output of `duobft status --json`, declared apart from the product's so that a renamed field fails a test.
 type Status struct {
-	Faults   int             `json:"faults"`
-	Replicas []ReplicaStatus `json:"replicas"`
+	Configuration uint64          `json:"configuration"`
+	Faults        int             `json:"faults"`
+	Replicas      []ReplicaStatus `json:"replicas"`
 }
 
 // ReplicaStatus is one replica's part of Status.
@@ -44,6 +45,8 @@ type ReplicaStatus struct {
 	FinalHeight  uint64 `json:"final_height"`
 	StateDigest  string `json:"state_digest"`
 	BrokenUSIGs  []int  `json:"broken_usigs"`
+	USIGLost     bool   `json:"usig_lost"`
+	USIGDown     bool   `json:"usig_down"`
 }
 
 // Reserve holds n consecutive free ports until the test ends.

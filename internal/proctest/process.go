@@ -4,6 +4,7 @@ package proctest
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"os"
 	"os/exec"
@@ -19,19 +20,23 @@ import (
 // Patience bounds every wait. It is long so that a slow machine fails no test.
 const Patience = 90 * time.Second
 
-var binary string
+// programs is the directory that they are built into.
+var programs string
 
-// Main builds the program once and runs the tests. Call it from TestMain, and exit with its result.
-func Main(m *testing.M) int {
-	dir, err := os.MkdirTemp("", "duobft-proctest-")
-	if err != nil {
+// Main builds duobft, and any other programs under cmd, once, and runs the tests.
+// Call it from TestMain, and exit with its result.
+func Main(m *testing.M, others ...string) int {
+	var err error
+	if programs, err = os.MkdirTemp("", "duobft-proctest-"); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		return 1
 	}
-	defer func() { _ = os.RemoveAll(dir) }()
-	binary = filepath.Join(dir, "duobft")
-	build := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-w", "-o", binary, "github.com/duobft/duobft/cmd/duobft")
-	if output, err := build.CombinedOutput(); err != nil {
+	defer func() { _ = os.RemoveAll(programs) }()
+	args := []string{"build", "-buildvcs=false", "-ldflags=-w", "-o", programs}
+	for _, name := range append(others, "duobft") {
+		args = append(args, "github.com/duobft/duobft/cmd/"+name)
+	}
+	if output, err := exec.Command("go", args...).CombinedOutput(); err != nil {
 		fmt.Fprintf(os.Stderr, "building duobft: %v\n%s", err, output)
 		return 1
 	}
@@ -40,8 +45,10 @@ func Main(m *testing.M) int {
 
 // Command is one invocation of the program.
 type Command struct {
-	Args  []string
-	Stdin string
+	// Program, if set, is one that Main was given, in place of duobft.
+	Program string
+	Args    []string
+	Stdin   string
 	// Env is added to the test's environment, from which DUOBFT_DIR is removed.
 	Env []string
 }
@@ -81,7 +88,7 @@ func (b *buffer) String() string {
 func (c Command) Start(t testing.TB) *Process {
 	t.Helper()
 	p := &Process{args: c.Args}
-	cmd := exec.Command(binary, c.Args...)
+	cmd := exec.Command(filepath.Join(programs, cmp.Or(c.Program, "duobft")), c.Args...)
 	cmd.Env = append(append(os.Environ(), "DUOBFT_DIR="), c.Env...)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(c.Stdin), &p.stdout, &p.stderr
 	var err error
