@@ -104,7 +104,7 @@ func (l *link) run(ctx, serving context.Context, user linkUser) {
 		if ctx.Err() != nil || serving.Err() != nil {
 			return
 		}
-		if time.Since(start) > grace {
+		if time.Since(start) > l.limits.grace {
 			l.queue.Store(nil)
 		}
 		user.disconnected(err)

@@ -146,7 +146,7 @@ func (s *Server) run() {
 	<-s.serving.Done()
 	select {
 	case <-s.ctx.Done():
-	case <-time.After(grace):
+	case <-time.After(s.limits.grace):
 	}
 	s.stop()
 	peers.Stop()

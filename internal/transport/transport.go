@@ -79,8 +79,6 @@ const (
 const (
 	minBackOff = 20 * time.Millisecond
 	maxBackOff = 500 * time.Millisecond
-	// grace is how long, around a Move, old links may go on sending, and new ones keep what they are given.
-	grace = time.Second
 	// silentBeats is how many heartbeat periods a connection may be silent for.
 	silentBeats = 4
 )
@@ -101,6 +99,8 @@ type limits struct {
 	exchangeTimeout    time.Duration
 	// linkIdle is how long a link to a leaver stays with nothing to send.
 	linkIdle time.Duration
+	// grace is how long, after a Move, old links may go on sending, and new ones keep what they are given.
+	grace time.Duration
 }
 
 var defaultLimits = limits{
@@ -110,5 +110,5 @@ var defaultLimits = limits{
 	keyConnections:   1024, clientConnections: 4096, reservedConnections: 4,
 	keyLeases: 8, sharedLeases: 32,
 	exchanges: 256, senders: 16, exchangeTimeout: 15 * time.Second,
-	linkIdle: 5 * time.Second,
+	linkIdle: 5 * time.Second, grace: time.Second,
 }
