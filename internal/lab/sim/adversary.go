@@ -2,6 +2,7 @@ package sim
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/duobft/duobft/internal/wire"
 )
@@ -29,6 +30,9 @@ const (
 	replays
 	garbling
 	floods
+	// These need a change to be under way.
+	falseHandovers
+	secretHandovers
 	trickCount
 )
 
@@ -37,7 +41,7 @@ func (t trick) String() string {
 		"twins", "silence", "selective sending", "withheld payloads", "starved finality", "censorship",
 		"equivocation", "impersonation", "votes for everything", "false reports", "false new views",
 		"false certificates", "false answers", "false snapshots", "false status", "false evidence",
-		"replays", "garbled messages", "floods",
+		"replays", "garbled messages", "floods", "false handovers", "handovers for a few",
 	}[t]
 }
 
@@ -49,11 +53,11 @@ const (
 	maxOverheard  = 128
 )
 
-// adversary is the one mind behind all Byzantine replicas. Each of them is a
+// adversary is the one mind behind all Byzantine replicas of an epoch. Each of them is a
 // real replica, whose messages it drops or alters; and it hears the whole
 // network, and forges what it can from that with the keys that it holds.
 type adversary struct {
-	c       *Cluster
+	c       *epoch
 	dice    dice
 	members []int
 	tricks  [trickCount]bool
@@ -67,12 +71,14 @@ type adversary struct {
 	// examined counts the blocks of each chain that have been considered for a vote.
 	examined []int
 	changes  map[chainView]*viewChange
+	// leaked says that it has put the handover together.
+	leaked bool
 }
 
-func newAdversary(c *Cluster, tricks []trick) *adversary {
-	d := newDice(c.options.Seed, "adversary")
+func newAdversary(c *epoch) *adversary {
+	d := newDice(c.options.Seed, "adversary"+strings.Repeat("+", len(c.epochs)-1))
 	a := &adversary{
-		c: c, dice: d, members: c.byzantine.ids(), budget: forgeryBudget,
+		c: c, dice: d, members: c.byzantine.ids(), budget: forgeryBudget, tricks: *c.tricks,
 		denied:   traffic(d.Uint32()),
 		examined: make([]int, c.Config.Chains),
 		changes:  map[chainView]*viewChange{},
@@ -80,8 +86,8 @@ func newAdversary(c *Cluster, tricks []trick) *adversary {
 	// With the primary, the favourites are enough for a hybrid commit and too few for a QC.
 	correct := slices.DeleteFunc(d.Perm(c.Config.N()), c.byzantine.has)
 	a.favourites = setOf(correct[:max(1, c.Config.Faults)]...)
-	for _, t := range tricks {
-		a.tricks[t] = true
+	if len(a.members) == 0 { // it has only leavers
+		a.budget = 0
 	}
 	return a
 }
@@ -119,22 +125,22 @@ func (a *adversary) audience() set {
 func (a *adversary) soon(do func()) { a.c.After(0, do) }
 
 func (a *adversary) send(from, chain int, to set, m wire.Message) {
-	a.c.inject(from, to, wire.Envelope{Config: a.c.Config.Number, Chain: chain, Message: m})
+	a.c.inject(from, to.and(a.c.members), wire.Envelope{Config: a.c.Config.Number, Chain: chain, Message: m})
 }
 
 // split gives each Byzantine replica a twin with a copy of its disk. The two
 // share keys, and each talks to its own part of the world.
-func (a *adversary) split() {
-	c := a.c
-	side := set{a.dice.Uint64(), a.dice.Uint64()}
-	a.note(twins)
-	c.tracef("twins split the world into %v and the rest", side.and(below(c.Config.N()+len(c.clients))))
-	for _, id := range a.members {
-		h := c.hosts[id]
+func (c *Cluster) split(d dice) {
+	side := set{d.Uint64(), d.Uint64()}
+	c.tally(trickNames[twins], true)
+	c.tracef("twins split the world into %v and the rest", side.and(below(c.firstClient()+len(c.clients))))
+	for _, id := range c.traitors.ids() {
+		h := c.byID[id]
 		twin := newHost(c, id)
 		twin.name, twin.disk = h.name+"'", &disk{Store: h.disk.Clone()}
-		twin.device = newDevice(twin, h.device.saved)
-		h.twin, h.audience, twin.audience = twin, side.or(c.byzantine), side.not().or(c.byzantine)
+		twin.followed, twin.epoch = h.followed, h.epoch
+		twin.copyKeys(h)
+		h.twin, h.audience, twin.audience = twin, side.or(c.traitors), side.not().or(c.traitors)
 		c.hosts = append(c.hosts, twin)
 		twin.start()
 	}
@@ -142,7 +148,7 @@ func (a *adversary) split() {
 
 // intercept sees every message that a replica sends, and returns who gets it as it is.
 func (a *adversary) intercept(h *host, to set, e wire.Envelope) set {
-	a.overhear(h.id, e)
+	a.overhear(h.index, e)
 	if h.correct {
 		return to
 	}
@@ -162,10 +168,10 @@ func (a *adversary) intercept(h *host, to set, e wire.Envelope) set {
 		return set{}
 	}
 	if a.plays(garbling, 0.05) {
-		a.garble(h.id, to, e)
+		a.garble(h.index, to, e)
 		return set{}
 	}
-	return a.alter(h.id, to, e)
+	return a.alter(h.index, to, e)
 }
 
 // starve lets through what makes hybrid commits, and nothing that makes them final.
@@ -211,6 +217,13 @@ func (a *adversary) alter(from int, to set, e wire.Envelope) set {
 			}
 			altered = a.falseChunk(m)
 		}
+	case *wire.Endorsement:
+		if a.tricks[secretHandovers] && a.note(secretHandovers) {
+			return to.and(pick(a.dice, set{}, a.favourites))
+		}
+		if a.plays(falseHandovers, 0.5) {
+			altered = a.falseEndorsement(from, m)
+		}
 	case *wire.SignedCheckpoint:
 		if a.plays(falseSnapshots, 0.5) {
 			altered = a.falseCheckpoint(m)
@@ -226,6 +239,9 @@ func (a *adversary) alter(from int, to set, e wire.Envelope) set {
 func (a *adversary) overhear(from int, e wire.Envelope) {
 	if report, ok := e.Message.(*wire.Report); ok && !a.c.byzantine.has(from) {
 		a.overhearReport(e.Chain, report)
+	}
+	if endorsement, ok := e.Message.(*wire.Endorsement); ok && !a.c.byzantine.has(from) {
+		a.overhearEndorsement(from, endorsement)
 	}
 	if _, heartbeat := e.Message.(*wire.Status); heartbeat || a.budget <= 0 {
 		return

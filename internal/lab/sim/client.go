@@ -6,6 +6,7 @@ import (
 
 	"github.com/duobft/duobft/internal/caller"
 	labhost "github.com/duobft/duobft/internal/lab/host"
+	"github.com/duobft/duobft/internal/membership"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -14,10 +15,12 @@ type Client struct {
 	// Address is the client's place in a Packet.
 	Address int
 
-	c      *Cluster
-	name   string
-	route  wire.Route
-	caller *caller.Caller // nil in a Byzantine client
+	c        *Cluster
+	name     string
+	route    wire.Route
+	followed *membership.History
+	epoch    *epoch
+	caller   *caller.Caller // nil in a Byzantine client
 	// streams numbers the open connection to each host.
 	streams  map[*host]int
 	dialled  int
@@ -37,6 +40,9 @@ type Call struct {
 	client   *Client
 	sequence uint64
 	command  command
+	// motion is set, in place of command, if it asks for a change.
+	motion  *motion
+	receipt bool
 	// began and ended order the call among all others, for linearizability.
 	began, ended int64
 	abandoned    bool
@@ -46,6 +52,8 @@ type Call struct {
 type Answer struct {
 	caller.Event
 	At time.Duration
+	// promised says that it must stand: it is final, or was given while every USIG was sound.
+	promised bool
 }
 
 // Done reports whether the call has its final answer.
@@ -57,17 +65,18 @@ func (c *Cluster) AddClient() *Client { return c.addClient(len(c.clients)%client
 func (c *Cluster) addClient(key int, correct bool) *Client {
 	signer, nonce := clientKey(key), c.dice.Uint64()
 	cl := &Client{
-		Address: c.Config.N() + len(c.clients), c: c, name: fmt.Sprint("c", len(c.clients)),
+		Address: c.firstClient() + len(c.clients), c: c, followed: c.origin, epoch: c.epochs[0], name: fmt.Sprint("c", len(c.clients)),
 		route:   wire.Route{Client: signer.Public(), Nonce: nonce},
 		streams: map[*host]int{}, waiting: map[uint64]*Call{},
 	}
 	if correct {
-		cl.caller = caller.New(caller.Options{Config: c.Config, Key: signer, Verifier: verifier{}, Nonce: nonce})
+		cl.caller = caller.New(caller.Options{Config: cl.epoch.Config, Key: signer, Verifier: verifier{}, Nonce: nonce})
 	}
 	c.clients = append(c.clients, cl)
 	for _, h := range c.hosts {
 		cl.connect(h)
 	}
+	c.exchangeWith(cl)
 	return cl
 }
 
@@ -80,17 +89,20 @@ func (cl *Client) Swap(register byte, early bool) *Call {
 func (cl *Client) submit(cmd command, early bool) *Call {
 	c := cl.c
 	call := c.history.begin(cl, cmd)
+	call.receipt = c.history.dice.chance(c.history.receipts)
+	cl.place(call, wire.Command{Early: early, Patient: early && c.dice.chance(c.patience), Receipt: call.receipt, Body: call.command.encode()})
+	c.tracef("%s submits #%d: %+v", cl.name, call.sequence, call.command)
+	return call
+}
+
+func (cl *Client) place(call *Call, cmd wire.Command) {
 	cl.act(func() {
 		var ok bool
-		if call.sequence, ok = cl.caller.SubmitCommand(wire.Command{
-			Early: early, Patient: early && c.dice.chance(c.patience), Body: call.command.encode(),
-		}); !ok {
-			c.fail("progress", "%s has no room with %d commands waiting", cl.name, len(cl.waiting))
+		if call.sequence, ok = cl.caller.SubmitCommand(cmd); !ok {
+			cl.c.fail("progress", "%s has no room with %d commands waiting", cl.name, len(cl.waiting))
 		}
 	})
 	cl.waiting[call.sequence] = call
-	c.tracef("%s submits #%d: %+v", cl.name, call.sequence, call.command)
-	return call
 }
 
 func (cl *Client) abandon(call *Call) {
@@ -110,6 +122,10 @@ func (cl *Client) exit() {
 		cl.c.history.abandon(call)
 	}
 	clear(cl.waiting)
+	cl.hangUp()
+}
+
+func (cl *Client) hangUp() {
 	for _, h := range cl.c.hosts {
 		if cl.streams[h] != 0 {
 			h.later(0, func() { h.accept(input{do: func(r labhost.Core) { r.Detach(cl.route) }}) })
@@ -163,13 +179,13 @@ func (cl *Client) drain() {
 }
 
 func (cl *Client) connect(h *host) {
-	if h.core == nil || cl.exited || cl.streams[h] != 0 {
+	if !h.member() || h.epoch != cl.epoch || cl.exited || cl.streams[h] != 0 || !cl.listed() {
 		return
 	}
 	cl.dialled++
 	cl.streams[h] = cl.dialled
-	if h == cl.c.hosts[h.id] {
-		cl.act(func() { cl.caller.Connected(h.id) })
+	if h == cl.c.byID[h.id] {
+		cl.act(func() { cl.caller.Connected(h.index) })
 	}
 	h.later(0, func() { h.accept(input{do: func(r labhost.Core) { r.Attach(cl.route) }}) })
 }
@@ -179,8 +195,8 @@ func (cl *Client) disconnect(h *host) {
 		return
 	}
 	delete(cl.streams, h)
-	if h == cl.c.hosts[h.id] {
-		cl.act(func() { cl.caller.Disconnected(h.id) })
+	if h == cl.c.byID[h.id] {
+		cl.act(func() { cl.caller.Disconnected(cl.epoch.Config.Index(h.id)) })
 	}
 }
 
@@ -193,7 +209,7 @@ func (cl *Client) send(to int, m wire.ToReplica) {
 			m = roundTrip(c, m, wire.EncodeToReplica, wire.DecodeToReplica)
 		}
 	}
-	h := c.hosts[to]
+	h := cl.epoch.peers[to]
 	if h.twin != nil && !h.audience.has(cl.Address) {
 		h = h.twin
 	}
@@ -201,8 +217,8 @@ func (cl *Client) send(to int, m wire.ToReplica) {
 	if stream == 0 {
 		return
 	}
-	c.carry(Packet{From: cl.Address, To: to, Message: m}, func() {
-		if cl.streams[h] != stream || !h.correct && c.adversary != nil && !c.adversary.serves(h, cl, m) {
+	c.carry(Packet{From: cl.Address, To: h.id, Message: m}, func() {
+		if cl.streams[h] != stream || !h.correct && h.epoch.adversary != nil && !h.epoch.adversary.serves(h, cl, m) {
 			return
 		}
 		h.accept(input{do: func(r labhost.Core) { r.Submit(cl.route, m) }})
@@ -216,7 +232,7 @@ func (cl *Client) deliver(h *host, m wire.ToClient) {
 	}
 	arrives := c.carry(Packet{From: h.id, To: cl.Address, Message: m}, func() {
 		if cl.streams[h] == stream {
-			cl.act(func() { cl.caller.Receive(h.id, m) })
+			cl.act(func() { cl.caller.Receive(h.index, m) })
 		}
 	})
 	// A stream loses its greeting only by breaking, and is then dialled again.

@@ -16,8 +16,8 @@ import (
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
 	labhost "github.com/duobft/duobft/internal/lab/host"
+	"github.com/duobft/duobft/internal/membership"
 	"github.com/duobft/duobft/internal/replica"
-	"github.com/duobft/duobft/internal/usig"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -33,8 +33,8 @@ const (
 
 func (t Trust) String() string { return [...]string{"sound", "own broken", "all leaked"}[t] }
 
-// clientKeys is how many client keys a simulated cluster lists.
-const clientKeys = 4
+// A simulated cluster starts with so many client keys and administrators, of whom so many must sign.
+const clientKeys, adminKeys, adminThreshold = 4, 3, 2
 
 // Options describe a simulated cluster. Whatever is left at zero gets the
 // product's default.
@@ -64,6 +64,13 @@ type Options struct {
 
 	// Trace receives a line for everything that happens.
 	Trace io.Writer
+
+	// joiners is how many addresses are kept for replicas that may be added.
+	joiners int
+	// enclaves makes the cluster require attestation.
+	enclaves bool
+	// replacesLiars lets recovery orders replace Byzantine replicas' USIGs, which voids the hybrid promise.
+	replacesLiars bool
 }
 
 func (o *Options) config() *cluster.Config {
@@ -76,19 +83,24 @@ func (o *Options) config() *cluster.Config {
 	s.CheckpointBytes = cmp.Or(s.CheckpointBytes, cluster.DefaultCheckpointBytes)
 	s.Sessions = cmp.Or(s.Sessions, cluster.DefaultSessions)
 	s.Faults = cmp.Or(s.Faults, s.Protocol.MostFaults(n))
-	config := &cluster.Config{ID: crypt.Hash([]byte("simulated cluster")), Settings: s}
+	config := &cluster.Config{ID: crypt.Hash([]byte("simulated cluster")), Settings: s, Threshold: adminThreshold}
 	for id := range n {
-		config.Replicas = append(config.Replicas, cluster.Replica{
-			ID:       id,
-			Address:  fmt.Sprintf("replica-%d.invalid:1", id),
-			Identity: identityKey(id).Public(),
-			USIG:     usigKey(id).Public(),
-		})
+		config.Replicas = append(config.Replicas, describeReplica(id))
 	}
 	for i := range clientKeys {
 		config.Clients = append(config.Clients, cluster.Client{Name: fmt.Sprint("key-", i), Key: clientKey(i).Public()})
 	}
+	for i := range adminKeys {
+		config.Admins = append(config.Admins, cluster.Client{Name: fmt.Sprint("admin-", i), Key: adminKey(i).Public()})
+	}
+	if o.enclaves {
+		config.Attestation = &cluster.Attestation{Policy: recordedQuotes().Policy, Interval: readmissionInterval}
+	}
 	return config
+}
+
+func describeReplica(id int) cluster.Replica {
+	return cluster.Replica{ID: id, Address: fmt.Sprintf("replica-%d.invalid:1", id), Identity: identityKey(id).Public(), USIG: usigKey(id).Public()}
 }
 
 // Violation is a broken promise.
@@ -102,7 +114,8 @@ func (v *Violation) Error() string { return fmt.Sprintf("%s, at %v: %s", v.Check
 
 // Cluster is a simulated cluster with its network and clients.
 type Cluster struct {
-	Config *cluster.Config
+	// epoch is the latest that any party has reached.
+	*epoch
 	// Link decides the fate of each packet as it is sent, and may be changed at
 	// any time. At first it delivers everything after a millisecond.
 	Link func(Packet) (delay time.Duration, deliver bool)
@@ -112,20 +125,25 @@ type Cluster struct {
 	OnEvent func(id int, event replica.Event)
 
 	clock
-	dice      dice
-	options   Options
-	hosts     []*host // by replica id, and then the twins
-	clients   []*Client
-	byzantine set
-	// counters are the sound USIGs of Byzantine replicas.
-	counters map[int]*usig.Counter
+	dice    dice
+	options Options
+	hosts   []*host       // every machine, twins included
+	byID    map[int]*host // without the twins
+	clients []*Client
+	// traitors are the ids of the Byzantine replicas.
+	traitors set
+	usigs    map[crypt.PublicKey]*usigRecord
 
-	ledger  *ledger
+	epochs  []*epoch
+	origin  *membership.History
+	admins  *admins
 	history *history
-	// adversary is nil unless the seed drives the Byzantine replicas.
-	adversary *adversary
-	// onSend sees each message of a replica once, before Link does.
-	onSend     func(from int, e wire.Envelope)
+	// tricks is nil unless the seed drives the Byzantine replicas.
+	tricks *[trickCount]bool
+	// onSend sees each message of a replica once, before Link does, and onSwitch each step from one core to the next.
+	onSend     func(from *host, e wire.Envelope)
+	onSwitch   func(*host)
+	exchanging bool
 	duplicates float64
 	// patience is the chance that a command with an early answer does not await its final one.
 	patience float64
@@ -146,20 +164,34 @@ func New(o Options) *Cluster {
 func assemble(o Options) *Cluster {
 	o.ViewTimeout = cmp.Or(o.ViewTimeout, replica.DefaultViewTimeout)
 	c := &Cluster{
-		Config:    o.config(),
-		Link:      func(Packet) (time.Duration, bool) { return time.Millisecond, true },
-		dice:      newDice(o.Seed, "cluster"),
-		options:   o,
-		byzantine: setOf(o.Byzantine...),
-		counters:  map[int]*usig.Counter{},
-		counts:    map[string]int{},
+		Link:     func(Packet) (time.Duration, bool) { return time.Millisecond, true },
+		dice:     newDice(o.Seed, "cluster"),
+		options:  o,
+		traitors: setOf(o.Byzantine...),
+		byID:     map[int]*host{},
+		usigs:    map[crypt.PublicKey]*usigRecord{},
+		origin:   membership.NewHistory(o.config()),
+		counts:   map[string]int{},
 	}
-	c.ledger, c.history = newLedger(c), newHistory(c)
-	for id := range c.Config.N() {
-		c.hosts = append(c.hosts, newHost(c, id))
+	c.history, c.admins = newHistory(c), newAdmins(c)
+	for id := range c.origin.First().N() {
+		c.addHost(id)
+	}
+	c.epochOf(c.origin.First())
+	for _, h := range c.hosts {
+		h.epoch = c.epoch
 	}
 	return c
 }
+
+func (c *Cluster) addHost(id int) *host {
+	h := newHost(c, id)
+	c.hosts, c.byID[id] = append(c.hosts, h), h
+	return h
+}
+
+// firstClient is the lowest address that is not a replica's.
+func (c *Cluster) firstClient() int { return c.origin.First().N() + c.options.joiners }
 
 func (c *Cluster) start() {
 	for _, h := range c.hosts {
@@ -236,59 +268,14 @@ func (c *Cluster) Count(kind replica.EventKind) int { return c.counts[string(kin
 
 // Info is a replica's account of itself, or zero while it is down.
 func (c *Cluster) Info(id int) wire.Info {
-	if core := c.hosts[id].core; core != nil {
+	if core := c.byID[id].core; core != nil {
 		return core.Info()
 	}
 	return wire.Info{}
 }
 
 // Crash stops a replica, which loses all that it has not synced.
-func (c *Cluster) Crash(id int) { c.hosts[id].crash(0) }
+func (c *Cluster) Crash(id int) { c.byID[id].crash(0) }
 
 // Restart starts a crashed replica from its disk.
-func (c *Cluster) Restart(id int) { c.guarded(c.hosts[id].start) }
-
-// Identity gives a script the identity key of a Byzantine replica.
-func (c *Cluster) Identity(id int) crypt.Signer {
-	if !c.byzantine.has(id) {
-		panic(fmt.Sprintf("replica %d is correct, so its identity key is secret", id))
-	}
-	return identityKey(id)
-}
-
-// LeakedUSIG gives a script a replica's USIG key, or nil if that USIG is sound.
-func (c *Cluster) LeakedUSIG(id int) crypt.Signer {
-	if c.sound(id) {
-		return nil
-	}
-	return usigKey(id)
-}
-
-// Attest asks a Byzantine replica's USIG, which may refuse, for a statement.
-func (c *Cluster) Attest(id int, request usig.Request) (usig.Statement, bool) {
-	if !c.byzantine.has(id) {
-		return usig.Statement{}, false
-	}
-	if c.counters[id] == nil {
-		// An empty state always decodes.
-		c.counters[id], _ = usig.NewCounter(c.Config.ID, usigKey(id), nil, func([]byte) error { return nil })
-	}
-	answers, err := c.counters[id].Attest([]usig.Request{request})
-	if err != nil {
-		return usig.Statement{}, false
-	}
-	c.ledger.attested(id, answers[0])
-	return answers[0], true
-}
-
-// Domain is what signatures on a chain are bound to.
-func (c *Cluster) Domain(chain int) wire.Domain {
-	return wire.Domain{Cluster: c.Config.ID, Config: c.Config.Number, Chain: chain}
-}
-
-func (c *Cluster) sound(id int) bool {
-	return c.options.USIGs == Sound || c.options.USIGs == OwnBroken && !c.byzantine.has(id)
-}
-
-// hybridHolds reports whether hybrid commits are promised to stand.
-func (c *Cluster) hybridHolds() bool { return c.options.USIGs == Sound }
+func (c *Cluster) Restart(id int) { c.guarded(c.byID[id].start) }

@@ -9,12 +9,19 @@ import (
 )
 
 // conduct is all that one replica has signed, over all its lives. A correct
-// replica, and any sound USIG, must never contradict it.
+// replica must never contradict it.
 type conduct struct {
 	votes map[chainPosition]wire.Ref
 	// held are the QCs that it has claimed to hold, by a vote or a lock message.
 	held    []claim
 	reports []claim
+}
+
+// usigRecord is all that the holder of one USIG key has signed, in any configuration.
+type usigRecord struct {
+	// leaked says that the adversary has the key, and counter is a Byzantine replica's sound USIG.
+	leaked  bool
+	counter *usig.Counter
 
 	attestations map[usig.Request]usig.Statement // by lane and position
 	statements   []usig.Statement
@@ -40,9 +47,10 @@ func (l *ledger) sent(id int, e wire.Envelope) {
 	case *wire.Vote:
 		l.signed(chain, id, m.Kind, m.Ref, m.Signature)
 		l.signed(chain, id, wire.KindHybrid, m.Ref, m.Attestation)
+		c.tally("host: vote without a USIG", m.Kind == wire.KindVote && m.Attestation == crypt.Signature{})
 	case *wire.Proposal:
 		if c.Config.Primary(chain, m.Header.View) == id {
-			ref := l.chains[chain].domain.Ref(&m.Header)
+			ref := l.c.Domain(chain).Ref(&m.Header)
 			l.signed(chain, id, wire.KindVote, ref, m.Signature)
 			l.relayed(chain, id, ref, m.Attestation)
 		}
@@ -54,7 +62,7 @@ func (l *ledger) sent(id int, e wire.Envelope) {
 	case *wire.Report:
 		l.reported(chain, id, m)
 	case *wire.NewView:
-		if domain := l.chains[chain].domain; c.Config.Primary(chain, m.Opening.View) == id {
+		if domain := l.c.Domain(chain); c.Config.Primary(chain, m.Opening.View) == id {
 			ref := domain.Ref(&m.Opening)
 			l.signed(chain, id, wire.KindOpening, ref, m.Signature)
 			l.attested(id, domain.OpeningAttestation(ref, m.Attestation))
@@ -67,7 +75,7 @@ func (l *ledger) sent(id int, e wire.Envelope) {
 			c.fail("false alarm", "r%d accuses the sound USIG of r%d", id, m.Replica)
 		}
 	case *wire.SignedCheckpoint:
-		if c.hosts[id].tainted && len(m.Shares) == 1 {
+		if c.peers[id].tainted && len(m.Shares) == 1 {
 			return
 		}
 		text, slot := string(m.Checkpoint.Text(c.Config.ID, c.Config.Number)), m.Checkpoint.Slot
@@ -103,7 +111,7 @@ func (l *ledger) signed(chain, id int, kind wire.Kind, ref wire.Ref, signature c
 	if signature == (crypt.Signature{}) {
 		return
 	}
-	b, domain := l.block(chain, ref), l.chains[chain].domain
+	b, domain := l.block(chain, ref), l.c.Domain(chain)
 	if b.signers[kind].has(id) {
 		return
 	}
@@ -111,7 +119,7 @@ func (l *ledger) signed(chain, id int, kind wire.Kind, ref wire.Ref, signature c
 		l.attested(id, domain.Attestation(ref, signature))
 		return
 	}
-	if identityKey(id).Sign(domain.Text(kind, ref)) != signature {
+	if l.c.identity(id).Sign(domain.Text(kind, ref)) != signature {
 		return
 	}
 	if kind == wire.KindLock {
@@ -161,9 +169,11 @@ func (l *ledger) reported(chain, id int, r *wire.Report) {
 	if len(r.Trail) > l.c.Config.Window {
 		l.c.fail("message size", "r%d reports a trail of %d, with a window of %d", id, len(r.Trail), l.c.Config.Window)
 	}
-	if slices.Contains(record.reports, report) && slices.Contains(record.seals, r.Seal) {
+	unsealed := r.Seal.Signature == crypt.Signature{}
+	if slices.Contains(record.reports, report) && (unsealed || slices.Contains(l.c.usigAt(id, r.View).seals, r.Seal)) {
 		return
 	}
+	l.c.tally("report: without a seal", unsealed)
 	l.c.tally("report: with a trail", len(r.Trail) > 0)
 	l.c.tally("report: trail rooted below the lock", len(r.Trail) > 0 && r.Lock.Above(r.Root.Ref))
 	for _, earlier := range record.reports {
@@ -189,9 +199,13 @@ func (l *ledger) checkReported(id int, held, report claim) {
 
 // attested notes a statement that a replica's own USIG has made, if it is genuine.
 func (l *ledger) attested(id int, s usig.Statement) {
-	record, chain := &l.conduct[id], s.Lane.Chain()
+	view := s.Position.View
+	if s.Seal {
+		view = s.Floor.View
+	}
+	record, chain := l.c.usigAt(id, view), s.Lane.Chain()
 	at := usig.Request{Lane: s.Lane, Position: s.Position}
-	if chain >= len(l.chains) || record.attestations[at] == s || usigKey(id).Sign(s.Text(l.c.Config.ID)) != s.Signature {
+	if chain >= len(l.chains) || record.attestations[at] == s || standIn(l.c.Config.USIGAt(id, view)).Sign(s.Text(l.c.Config.ID)) != s.Signature {
 		return
 	}
 	rivals := record.seals
@@ -222,6 +236,6 @@ func (l *ledger) attested(id int, s usig.Statement) {
 
 // statement finds an attestation that has already been made.
 func (l *ledger) statement(id int, request usig.Request) (usig.Statement, bool) {
-	s, found := l.conduct[id].attestations[usig.Request{Lane: request.Lane, Position: request.Position}]
+	s, found := l.c.usigAt(id, request.Position.View).attestations[usig.Request{Lane: request.Lane, Position: request.Position}]
 	return s, found && !request.Seal && s.Digest == request.Digest
 }

@@ -17,6 +17,7 @@ import (
 // whatever that one refuses goes out with a junk signature.
 type device struct {
 	h         *host
+	key       crypt.PublicKey
 	saved     []byte
 	counter   *usig.Counter
 	downUntil time.Duration
@@ -24,20 +25,20 @@ type device struct {
 	nextOutage time.Duration
 }
 
-func newDevice(h *host, saved []byte) *device {
-	d := &device{h: h, saved: saved}
+func newDevice(h *host, key crypt.PublicKey, saved []byte) *device {
+	d := &device{h: h, key: key, saved: saved}
 	d.restart()
 	return d
 }
 
 func (d *device) restart() {
 	c := d.h.c
-	var key crypt.Signer = usigKey(d.h.id)
-	if !d.h.correct && c.sound(d.h.id) {
+	key := standIn(d.key)
+	if !d.h.correct && !c.usigs[d.key].leaked {
 		key = strangerKey
 	}
 	var err error
-	d.counter, err = usig.NewCounter(c.Config.ID, key, d.saved, func(state []byte) error {
+	d.counter, err = usig.NewCounter(c.origin.First().ID, key, d.saved, func(state []byte) error {
 		d.saved = state
 		return nil
 	})
@@ -61,6 +62,7 @@ func (d *device) delay() time.Duration { return d.h.c.options.USIGDelay / 2 }
 // offer repeats a batch until it is answered or the replica crashes.
 func (d *device) offer(batch []usig.Request) {
 	h, c, life := d.h, d.h.c, d.h.life
+	e, index := h.epoch, h.index
 	again := func() { h.later(c.options.ViewTimeout/4, func() { d.offer(batch) }) }
 	// The request is on its way, and reaches the USIG even if its sender crashes.
 	c.After(d.delay(), func() {
@@ -78,7 +80,7 @@ func (d *device) offer(batch []usig.Request) {
 			return
 		}
 		if !h.correct {
-			d.countersign(batch, answers)
+			e.countersign(index, batch, answers)
 		}
 		c.traceStatements(h, answers)
 		if d.nextOutage > 0 {
@@ -99,18 +101,17 @@ func (d *device) offer(batch []usig.Request) {
 }
 
 // countersign swaps in the real USIG's signature wherever it agrees with the shadow.
-func (d *device) countersign(batch []usig.Request, answers []usig.Statement) {
-	c, id := d.h.c, d.h.id
+func (e *epoch) countersign(id int, batch []usig.Request, answers []usig.Statement) {
 	for i, request := range batch {
-		if request.Seal && c.adversary != nil && c.adversary.liesInView(request.Lane.Chain(), request.Position.View) {
+		if request.Seal && e.adversary != nil && e.adversary.liesInView(request.Lane.Chain(), request.Position.View) {
 			continue
 		}
-		if !c.sound(id) {
+		if !e.sound(id) {
 			continue
 		}
-		if known, ok := c.ledger.statement(id, request); ok {
+		if known, ok := e.ledger.statement(id, request); ok {
 			answers[i] = known
-		} else if made, ok := c.Attest(id, request); ok && made.Position == answers[i].Position && made.Digest == answers[i].Digest {
+		} else if made, ok := e.Attest(id, request); ok && made.Position == answers[i].Position && made.Digest == answers[i].Digest {
 			answers[i] = made
 		}
 	}

@@ -35,7 +35,7 @@ func (h *host) checkOpeningIsDurable(e wire.Envelope) {
 }
 
 func (h *host) checkTrailIsKept(event replica.Event) {
-	for chain := 0; event.Kind == replica.LogPruned && chain < h.c.Config.Chains; chain++ {
+	for chain := 0; event.Kind == replica.LogPruned && chain < h.epoch.Config.Chains; chain++ {
 		state := storedChain(h.disk, chain)
 		digest := state.LastVote.Digest
 		for height := state.LastVote.Height; state.LastVote.Above(state.Lock.Ref) && height > state.Root.Height; height-- {

@@ -33,6 +33,9 @@ const (
 	ambush
 	cutCommitter
 	spoiledOpening
+	// These need a change to be under way.
+	handoverCrash
+	handoverCut
 	faultCount
 )
 
@@ -41,6 +44,7 @@ func (f fault) String() string {
 		"loss", "delay", "duplication", "clock drift", "partition", "one-way cut", "cut by kind of message",
 		"long absence", "pause", "disk stall", "full disk", "crash", "crash of all", "USIG outage", "state diverges",
 		"crash just after signing", "block seen by few", "committer cut off", "view change spoiled",
+		"crash during a handover", "handover seen by few",
 	}[f]
 }
 
@@ -82,7 +86,7 @@ func (n *nemesis) after(delay time.Duration, do func()) {
 
 func (n *nemesis) begin(faults []fault, lasting time.Duration) {
 	c, d := n.c, n.dice
-	c.onSend, c.OnEvent = n.onSend, n.onEvent
+	c.onSend, c.OnEvent, c.onSwitch = n.onSend, n.onEvent, n.onSwitch
 	for _, f := range faults {
 		n.enabled[f] = true
 		if f == crash || f == amnesia {
@@ -114,16 +118,16 @@ func (n *nemesis) begin(faults []fault, lasting time.Duration) {
 
 // victim is often a primary, as that is where a fault does most.
 func (n *nemesis) victim() *host {
-	h := n.c.hosts[n.dice.IntN(n.c.Config.N())]
-	if h.core != nil && n.dice.chance(0.4) {
-		return n.c.hosts[pick(n.dice, h.core.Info().Chains...).Primary]
+	h := pick(n.dice, n.c.peers...)
+	if h.member() && n.dice.chance(0.4) {
+		return h.epoch.peers[pick(n.dice, h.core.Info().Chains...).Primary]
 	}
 	return h
 }
 
 func (n *nemesis) strike(f fault) {
 	c, d, h := n.c, n.dice, n.victim()
-	addresses, lasting := c.Config.N()+len(c.clients), n.timeouts(0.2, 4)
+	addresses, lasting := c.firstClient()+len(c.clients), n.timeouts(0.2, 4)
 	n.note(f, h.id)
 	switch f {
 	case partition:
@@ -140,7 +144,7 @@ func (n *nemesis) strike(f fault) {
 	case absence:
 		n.absent(h)
 	case divergence:
-		if h.correct && n.tainted == nil && c.byzantine.size() < c.Config.Faults {
+		if h.correct && n.tainted == nil && c.canSpare(h) {
 			h.glitch, h.tainted, n.tainted = true, true, h
 			n.traffic(0, lasting, 6)
 		}
@@ -165,10 +169,10 @@ func (n *nemesis) strike(f fault) {
 
 // absent keeps a replica away while the others prune the log that it needs.
 func (n *nemesis) absent(h *host) {
-	if a := n.c.adversary; a != nil && a.tricks[falseSnapshots] {
+	if a := n.c.adversary; a != nil && len(a.members) > 0 && a.tricks[falseSnapshots] {
 		// A replica first asks the next one up for a snapshot.
 		replicas := n.c.Config.N()
-		h = n.c.hosts[(a.member()+replicas-1)%replicas]
+		h = n.c.peers[(a.member()+replicas-1)%replicas]
 	}
 	lasting := n.timeouts(3, 4)
 	if n.dice.chance(0.5) {
@@ -214,18 +218,19 @@ func (n *nemesis) freeze(view uint64, except set) {
 }
 
 // mute keeps up to f of those who know most out of the next view change.
-func (n *nemesis) mute(informed set) {
+func (n *nemesis) mute(e *epoch, informed set) {
 	var muted set
-	for _, id := range n.dice.Perm(n.c.Config.N()) {
-		if informed.has(id) && !n.c.byzantine.has(id) && muted.size() < n.c.Config.Faults {
-			muted = muted.with(id)
+	for _, index := range n.dice.Perm(e.Config.N()) {
+		if h := e.peers[index]; informed.has(h.id) && h.correct && muted.size() < e.Config.Faults {
+			muted = muted.with(h.id)
 		}
 	}
 	kinds := pick(n.dice, allTraffic, allTraffic&^answers&^heartbeats)
 	n.weather.add(cut{from: muted, to: everybody, kinds: kinds, view: everyView}, n.timeouts(2, 5))
 }
 
-func (n *nemesis) onSend(from int, e wire.Envelope) {
+func (n *nemesis) onSend(h *host, e wire.Envelope) {
+	config, from := h.epoch.Config, h.id
 	kind, view := classify(e.Message)
 	odds := 0.1
 	if kind&(reports|newViews|openingVotes) != 0 {
@@ -236,11 +241,13 @@ func (n *nemesis) onSend(from int, e wire.Envelope) {
 	}
 	switch {
 	case kind&(proposals|votes|locks|certificates|reports|newViews|openingVotes) != 0 && n.triggers(amnesia, from, odds):
-		n.amnesia(n.c.hosts[from], view)
-	case kind == proposals && n.c.Config.Primary(e.Chain, view) == from && n.triggers(ambush, from, 0.6):
-		n.ambush(from, view)
+		n.amnesia(n.c.byID[from], view)
+	case kind == proposals && config.Primary(e.Chain, view) == h.index && n.triggers(ambush, from, 0.6):
+		n.ambush(h.epoch, h.index, view)
+	case kind == endorsements:
+		n.onEndorsement(h)
 	case kind == newViews && n.triggers(spoiledOpening, from, 1):
-		few := n.dice.some(n.c.Config.N(), n.dice.between(0, n.c.Config.Quorum()-1))
+		few := h.epoch.addresses(n.dice.some(config.N(), n.dice.between(0, config.Quorum()-1)))
 		kinds := pick(n.dice, newViews, openingVotes, proposals) | certificates | proofs | proposals
 		n.weather.add(cut{from: everybody, to: few.not(), kinds: kinds, view: view, hold: n.dice.chance(0.3)}, n.timeouts(1.5, 4))
 	}
@@ -263,21 +270,22 @@ func (n *nemesis) amnesia(h *host, view uint64) {
 }
 
 // ambush lets only a few replicas see one stage of a block's way to finality, and then silences them.
-func (n *nemesis) ambush(primary int, view uint64) {
-	config, d := n.c.Config, n.dice
+func (n *nemesis) ambush(e *epoch, primary int, view uint64) {
+	config, d := e.Config, n.dice
 	stage := d.IntN(3)
 	few := d.some(config.N(), pick(d, 0, 1, d.between(1, config.Faults), d.between(1, config.Quorum())))
 	if stage == 0 {
 		few = few.with(primary)
 	}
 	if d.chance(0.7) {
-		few = few.or(n.c.byzantine)
+		few = few.or(e.byzantine)
 	}
+	few = e.addresses(few)
 	kinds := [...]traffic{normalCase, normalCase &^ proposals, locks | proofs}[stage]
 	n.weather.add(cut{from: everybody, to: few.not(), kinds: kinds, view: view, hold: d.chance(0.2)}, n.timeouts(2, 5))
 	n.after(d.span(n.trips(stage+1), n.trips(stage+6)), func() {
 		n.freeze(view, pick(d, few, set{}))
-		n.mute(few)
+		n.mute(e, few)
 	})
 }
 
@@ -285,7 +293,7 @@ func (n *nemesis) onEvent(id int, e replica.Event) {
 	switch e.Kind {
 	case replica.HybridCommit, replica.FinalCommit, consensus.Locked:
 		if n.triggers(cutCommitter, id, 0.15) {
-			n.mute(setOf(id))
+			n.mute(n.c.byID[id].epoch, setOf(id))
 			n.freeze(e.Block.View, setOf(id))
 		}
 	case replica.TransferStarted, replica.SnapshotInstalled, replica.LogPruned:
@@ -294,7 +302,7 @@ func (n *nemesis) onEvent(id int, e replica.Event) {
 		if e.Kind == replica.TransferStarted {
 			odds = 0.8
 		}
-		if h := n.c.hosts[id]; n.lateCrashes > 0 && n.dice.chance(odds) {
+		if h := n.c.byID[id]; n.lateCrashes > 0 && n.dice.chance(odds) {
 			n.lateCrashes--
 			h.later(n.dice.span(0, n.trips(4)), func() {
 				h.crash(n.dice.between(0, h.disk.Applied()-h.disk.Synced()))
@@ -302,57 +310,4 @@ func (n *nemesis) onEvent(id int, e replica.Event) {
 			})
 		}
 	}
-}
-
-// heal ends the faults, but leaves broken as many replicas as the promise of progress allows.
-func (n *nemesis) heal(breakSome bool) (healthy []*host) {
-	c, d := n.c, n.dice
-	n.healed = true
-	n.weather.clear()
-	spare := 0
-	if breakSome {
-		spare = c.Config.Faults - c.byzantine.size()
-	}
-	if n.tainted != nil {
-		spare--
-	}
-	for _, i := range d.Perm(len(c.hosts)) {
-		h := c.hosts[i]
-		h.pausedUntil, h.stalledUntil, h.disk.full = 0, 0, false
-		if h.device != nil {
-			h.device.downUntil, h.device.nextOutage = 0, 0
-		}
-		if h.core != nil {
-			h.wake(c.now)
-		}
-		h.start()
-		switch {
-		case h.tainted:
-		case h.correct && spare > 0:
-			spare--
-			n.leaveBroken(h)
-		case h.correct:
-			healthy = append(healthy, h)
-		}
-	}
-	c.tracef("HEALED")
-	return healthy
-}
-
-func (n *nemesis) leaveBroken(h *host) {
-	n.c.tracef("%s stays broken", h.name)
-	k := cut{from: setOf(h.id), to: everybody, kinds: allTraffic, view: everyView}
-	switch way := n.dice.IntN(5); {
-	case way == 0 && h.device != nil:
-		h.device.downUntil = forever
-		return
-	case way <= 1:
-		h.crash(0)
-		return
-	case way == 2:
-		k.from, k.to = k.to, k.from
-	case way == 3:
-		k.to, k.kinds = n.dice.half(n.c.Config.N()), traffic(n.dice.Uint32())
-	}
-	n.weather.add(k, forever)
 }

@@ -20,7 +20,7 @@ func (a *adversary) sign(id int, text []byte) crypt.Signature {
 
 // attest gets a statement signed in whatever way is open, or else with junk.
 func (a *adversary) attest(id int, s usig.Statement) crypt.Signature {
-	if key := a.c.LeakedUSIG(id); key != nil {
+	if key := a.c.leakedAt(id, s.Position.View); key != nil {
 		return key.Sign(s.Text(a.c.Config.ID))
 	}
 	request := usig.Request{Lane: s.Lane, Position: s.Position, Digest: s.Digest}
@@ -50,7 +50,7 @@ func (a *adversary) share(id int, kind wire.Kind, b *block) crypt.Signature {
 // or filled up with junk or with repeats.
 func (a *adversary) certificate(kind wire.Kind, b *block) wire.Certificate {
 	config, certificate := a.c.Config, wire.Certificate{Kind: kind, Ref: b.Ref}
-	if b.Height == 0 {
+	if b.genesis {
 		return certificate
 	}
 	need := config.Quorum()
@@ -158,7 +158,7 @@ func (a *adversary) propose(blocks []*block, to set) {
 		}
 		a.send(from, b.chain, to, a.proposal(b))
 		a.endorse(b, to)
-		if !a.c.hybridHolds() {
+		if !a.c.allSound() {
 			hybrid := a.certificate(wire.KindHybrid, b)
 			a.send(from, b.chain, to, &hybrid)
 		}

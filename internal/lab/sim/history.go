@@ -23,12 +23,17 @@ type history struct {
 	moment  int64
 	// results holds the first committed result that any correct replica gave.
 	results  map[commandID]wire.Result
-	digests  map[uint64]crypt.Digest
+	digests  map[configSlot]crypt.Digest
 	blocks   map[uint64]wire.Ref
 	sessions map[crypt.PublicKey]map[wire.Session]bool
 	// requests are those of correct clients, for others to replay.
 	requests []*wire.Request
+	// receipts is the chance that a command asks for one.
+	receipts float64
+	dice     dice
 }
+
+type configSlot struct{ config, slot uint64 }
 
 type commandID struct {
 	client   crypt.PublicKey
@@ -38,7 +43,7 @@ type commandID struct {
 
 func newHistory(c *Cluster) *history {
 	return &history{
-		c: c, results: map[commandID]wire.Result{}, digests: map[uint64]crypt.Digest{},
+		c: c, dice: newDice(c.options.Seed, "receipts"), results: map[commandID]wire.Result{}, digests: map[configSlot]crypt.Digest{},
 		blocks: map[uint64]wire.Ref{}, sessions: map[crypt.PublicKey]map[wire.Session]bool{},
 	}
 }
@@ -81,16 +86,17 @@ func (y *history) sawEvent(h *host, e replica.Event) {
 }
 
 func (y *history) sawState(h *host, info wire.Info) {
-	if h.tainted {
+	at := configSlot{h.epoch.Config.Number, info.FinalHeight}
+	if h.tainted || at.slot < h.epoch.Config.GenesisSlot() { // it has yet to fetch the state
 		return
 	}
 	if info.Repairing {
 		y.c.fail("equal state", "%s finds that its state differs from the quorum's", h.name)
 	}
-	if first, seen := y.digests[info.FinalHeight]; seen && first != info.StateDigest {
+	if first, seen := y.digests[at]; seen && first != info.StateDigest {
 		y.c.fail("equal state", "%s has digest %s at slot %d, where another had %s", h.name, info.StateDigest.Short(), info.FinalHeight, first.Short())
 	}
-	y.digests[info.FinalHeight] = info.StateDigest
+	y.digests[at] = info.StateDigest
 }
 
 func ran(r wire.Result) bool { return r.Outcome == wire.OK || r.Outcome == wire.Failed }
@@ -99,7 +105,7 @@ func same(a, b wire.Result) bool { return a.Outcome == b.Outcome && bytes.Equal(
 
 // answered checks a correct replica's message to a client, whether or not it arrives.
 func (y *history) answered(h *host, a replica.Answer) {
-	c := y.c
+	c := h.epoch
 	reply, ok := a.Message.(*wire.Reply)
 	if !ok {
 		_, busy := a.Message.(*wire.Busy)
@@ -110,7 +116,7 @@ func (y *history) answered(h *host, a replica.Answer) {
 		c.fail("false alarm", "%s raised the alarm, though every USIG is sound", h.name)
 	}
 	if reply.Level == wire.Voted {
-		c.ledger.signed(0, h.id, wire.KindHybrid, reply.Block, reply.Attestation)
+		c.ledger.signed(0, h.index, wire.KindHybrid, reply.Block, reply.Attestation)
 	}
 	if reply.Level == wire.Voted || reply.Level == wire.Hybrid && !c.hybridHolds() {
 		return
@@ -130,14 +136,14 @@ func (y *history) answered(h *host, a replica.Answer) {
 
 // accepted checks what a correct client concludes.
 func (y *history) accepted(call *Call, event caller.Event) {
-	c, name := y.c, call.client.name
-	c.tracef("%s accepts %+v", name, event)
+	c, name := call.client.epoch, call.client.name
+	c.tracef("%s accepts #%d: final %v, outcome %d, %q, undone %v, alarm %v", name, event.Sequence, event.Final, event.Result.Outcome, event.Result.Value, event.Undone, event.Alarm)
 	y.moment++
-	answer := &Answer{event, c.now}
+	answer := &Answer{event, c.now, event.Final || c.hybridHolds()}
 	if event.Alarm && c.hybridHolds() {
 		c.fail("false alarm", "%s raised the alarm, though every USIG is sound", name)
 	}
-	if call.ended == 0 && ran(event.Result) && (event.Final || c.hybridHolds()) {
+	if call.ended == 0 && ran(event.Result) && answer.promised {
 		call.ended = y.moment
 	}
 	if !event.Final {
@@ -145,6 +151,7 @@ func (y *history) accepted(call *Call, event caller.Event) {
 			c.fail("client events", "%s got two early answers to #%d", name, call.sequence)
 		}
 		c.tally("client: early answer", true)
+		c.tally("client: early answer after a convicted USIG was replaced", c.hybridHolds() && c.Count(replica.Accused) > 0)
 		call.Early = answer
 		return
 	}
@@ -158,9 +165,15 @@ func (y *history) accepted(call *Call, event caller.Event) {
 		}
 		return
 	}
+	if call.motion != nil {
+		c.admins.answered(call.motion, event.Result)
+	}
+	if call.receipt {
+		y.checkReceipt(call, event)
+	}
 	undone := call.Early != nil && !same(call.Early.Result, event.Result)
 	c.tally("client: early answer undone", undone)
-	if undone && c.hybridHolds() {
+	if undone && call.Early.promised {
 		c.fail("hybrid promise", "%s's #%d was %v early, but %v in the end", name, call.sequence, call.Early.Result, event.Result)
 	}
 	if undone != event.Undone {
@@ -201,6 +214,9 @@ func (y *history) checkLinearizable() {
 		}
 	}
 	for _, call := range y.calls {
+		if call.motion != nil {
+			continue
+		}
 		op := porcupine.Operation{Input: call.command, Call: call.began, Return: math.MaxInt64}
 		if result, known := call.result(); known {
 			op.Output, op.Return = result, call.ended

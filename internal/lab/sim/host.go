@@ -9,6 +9,7 @@ import (
 
 	"github.com/duobft/duobft/internal/crypt"
 	labhost "github.com/duobft/duobft/internal/lab/host"
+	"github.com/duobft/duobft/internal/membership"
 	"github.com/duobft/duobft/internal/replica"
 	"github.com/duobft/duobft/internal/storage"
 	"github.com/duobft/duobft/internal/storage/memstore"
@@ -25,12 +26,16 @@ const (
 
 // host is a machine that runs one replica, as package replica says a host must.
 type host struct {
-	c       *Cluster
+	c *Cluster
+	// id is the replica's stable id, and its address.
 	id      int
 	name    string
 	correct bool
 	disk    *disk
-	device  *device // nil if the USIG is in the process
+	// followed is its history as far as that is durable, and epoch where that leads.
+	followed *membership.History
+	epoch    *epoch
+	keyring
 	// audience is who hears this host; twins have different ones.
 	audience set
 	twin     *host
@@ -46,25 +51,35 @@ type host struct {
 	// the host is tainted: it counts among the f, and its state may differ.
 	glitch, tainted bool
 
-	// life counts crashes, so that a step from an earlier life does nothing.
+	// broken says that it stays faulty after the healing, and retired that it has left and been stopped.
+	broken, retired bool
+	// dateError is how wrong its calendar is, in seconds.
+	dateError int64
+
+	// life counts crashes and changes of core, so that a step from an earlier life does nothing.
 	life int
 	process
 }
 
 // process is what a crash destroys.
 type process struct {
-	core      labhost.Core
-	born      time.Duration
-	inbox     []input
-	events    []replica.Event
-	held      []heldOutput
-	syncing   bool
-	waking    bool
-	wakeAt    time.Duration
-	turns     int
-	advanced  bool // final state has moved since its digest was last looked at
-	finalSlot uint64
-	digest    crypt.Digest
+	up bool
+	// core is nil, and index -1, unless it is a member or a leaver.
+	core  labhost.Core
+	index int
+	// switching says that an update is on its way to the disk.
+	switching, endorsed, released bool
+	born                          time.Duration
+	inbox                         []input
+	events                        []replica.Event
+	held                          []heldOutput
+	syncing                       bool
+	waking                        bool
+	wakeAt                        time.Duration
+	turns                         int
+	advanced                      bool // final state has moved since its digest was last looked at
+	finalSlot                     uint64
+	digest                        crypt.Digest
 }
 
 // input is a peer's message, or else something to do.
@@ -102,38 +117,48 @@ func (d *disk) Apply(batch *storage.Batch) error {
 
 func newHost(c *Cluster, id int) *host {
 	h := &host{
-		c: c, id: id, name: fmt.Sprint("r", id), correct: !c.byzantine.has(id),
+		c: c, id: id, name: fmt.Sprint("r", id), correct: !c.traitors.has(id), followed: c.origin,
 		disk: &disk{Store: memstore.New()}, audience: everybody, clockRate: perMille,
 		syncDelay: func() time.Duration { return c.options.SyncDelay },
 	}
-	if !h.correct || slices.Contains(c.options.OutsideUSIG, id) {
-		h.device = newDevice(h, nil)
+	h.makeKeys(!h.correct || c.options.enclaves || slices.Contains(c.options.OutsideUSIG, id))
+	if len(c.epochs) > 0 {
+		h.epoch = c.epochs[0]
 	}
 	return h
 }
 
 func (h *host) start() {
-	if h.core != nil {
+	if h.up || h.retired {
 		return
 	}
-	c, o := h.c, &h.c.options
+	c, o, config := h.c, &h.c.options, h.epoch.Config
+	h.disk.full, h.disk.refused = false, false
+	h.up, h.index = true, h.placeIn(config)
+	defer c.exchangeWith(h)
+	if h.index < 0 {
+		c.tracef("%s waits to be listed", h.name)
+		return
+	}
 	options := replica.Options{
-		Config: c.Config, ID: h.id, Identity: identityKey(h.id), Verifier: verifier{},
+		Config: config, ID: h.index, Identity: h.epoch.identity(h.index), Verifier: verifier{},
 		Store: h.disk, App: h.app, Log: h.logger(), Observer: h.observe,
 		ViewTimeout: o.ViewTimeout, PoolCommands: o.PoolCommands,
 		BlockCommands: o.BlockCommands, BlockBytes: o.BlockBytes, ChunkBytes: o.ChunkBytes,
 	}
-	if h.device == nil {
-		options.USIGKey = usigKey(h.id)
+	if h.member() {
+		h.connectUSIG(&options)
 	}
-	c.tracef("%s starts", h.name)
-	h.disk.full, h.disk.refused = false, false
+	c.tracef("%s starts at %+v", h.name, h.followed.Stand())
 	core, err := c.newCore(options)
 	if err != nil {
 		h.stopped(err)
 		return
 	}
 	h.core, h.born, h.advanced = core, c.now, true
+	if options.USIGLost && config.Attestation != nil {
+		h.askForReadmission()
+	}
 	h.wake(c.now)
 	for _, client := range c.clients {
 		client.connect(h)
@@ -143,6 +168,9 @@ func (h *host) start() {
 func (c *Cluster) newCore(o replica.Options) (labhost.Core, error) {
 	if c.options.Core != nil {
 		return c.options.Core(o)
+	}
+	if o.ID >= o.Config.N() {
+		return replica.NewLeaver(o)
 	}
 	return replica.New(o)
 }
@@ -156,7 +184,7 @@ func (h *host) logger() *slog.Logger {
 
 // crash keeps the first few of the batches that were not synced.
 func (h *host) crash(keep int) {
-	if h.core == nil {
+	if !h.up {
 		return
 	}
 	h.disk.Sync(h.disk.Synced() + keep)
@@ -164,7 +192,14 @@ func (h *host) crash(keep int) {
 	h.c.tracef("%s crashes, losing %d writes and %d outputs", h.name, lost, len(h.held))
 	h.c.tally("host: crash lost writes", lost > 0)
 	h.c.tally("host: crash lost outputs", len(h.held) > 0)
+	h.c.tally("host: crash lost an update", h.switching)
 	h.disk.Crash()
+	h.epoch.ledger.mayHaveLostOutput(h)
+	h.stop()
+}
+
+// stop ends the core, and with it every link.
+func (h *host) stop() {
 	h.life++
 	h.process = process{}
 	for _, client := range h.c.clients {
@@ -227,6 +262,9 @@ func (h *host) turn() {
 	}
 	written := h.disk.Applied()
 	core.Tick((c.now - h.born) * h.clockRate / perMille)
+	if engine, ok := core.(*replica.Replica); ok {
+		engine.SetDate(c.date() + h.dateError)
+	}
 	for i := range h.inbox {
 		if in := &h.inbox[i]; in.do != nil {
 			in.do(core)
@@ -245,8 +283,10 @@ func (h *host) turn() {
 	if h.disk.Applied() != written {
 		c.lastNoise = c.now
 	}
-	if h.correct {
+	if h.correct && h.member() {
 		h.inspect()
+	} else if h.correct {
+		h.retireIfReleased()
 	}
 	if worked {
 		h.wake(c.now + c.dice.span(0, h.lag))
@@ -301,7 +341,7 @@ func (h *host) flush() {
 }
 
 func (h *host) release(out *heldOutput) {
-	c := h.c
+	c, e := h.c, h.epoch
 	for _, event := range out.events {
 		c.counts[string(event.Kind)]++
 		c.traceEvent(h, event)
@@ -310,21 +350,22 @@ func (h *host) release(out *heldOutput) {
 		}
 	}
 	for _, send := range out.Sends {
-		c.ledger.learn(send.Envelope)
+		e.ledger.learn(send.Envelope)
 	}
 	for _, send := range out.Sends {
-		if h.correct {
-			c.ledger.sent(h.id, send.Envelope)
+		if h.correct && h.member() {
+			e.ledger.sent(h.index, send.Envelope)
+			h.checkEndorsement(send.Envelope)
 			h.checkOpeningIsDurable(send.Envelope)
 		}
-		c.send(h, send)
+		e.send(h, send)
 	}
 	for _, answer := range out.Answers {
 		c.answer(h, answer)
 	}
 	for _, event := range out.events {
 		if c.options.Core == nil {
-			c.ledger.observed(h.id, event)
+			e.ledger.observed(h.index, event)
 		} else {
 			c.history.sawEvent(h, event)
 		}
@@ -334,6 +375,9 @@ func (h *host) release(out *heldOutput) {
 	}
 	if len(out.Asks) > 0 {
 		h.device.offer(out.Asks)
+	}
+	if out.Next != nil {
+		h.followCore(out.Next)
 	}
 }
 

@@ -13,20 +13,22 @@ import (
 // but the keys that Cluster hands it.
 type standIn crypt.PublicKey
 
-func newKey(role byte, index int) standIn {
-	name := []byte{role, byte(index)}
+// newKey makes a holder's key for a role. Each that replaces it has the next generation.
+func newKey(role byte, index, generation int) standIn {
+	name := []byte{role, byte(index), byte(generation)}
 	var key standIn
 	binary.LittleEndian.PutUint64(key[:], xxhash.Sum64(name))
 	copy(key[8:], name)
 	return key
 }
 
-func identityKey(id int) standIn { return newKey('i', id) }
-func usigKey(id int) standIn     { return newKey('u', id) }
-func clientKey(i int) standIn    { return newKey('c', i) }
+func identityKey(id int) standIn { return newKey('i', id, 0) }
+func usigKey(id int) standIn     { return newKey('u', id, 0) }
+func clientKey(i int) standIn    { return newKey('c', i, 0) }
+func adminKey(i int) standIn     { return newKey('a', i, 0) }
 
 // strangerKey is in no cluster file, so what it signs is junk.
-var strangerKey = newKey('x', 0)
+var strangerKey = newKey('x', 0, 0)
 
 func (k standIn) Public() crypt.PublicKey { return crypt.PublicKey(k) }
 

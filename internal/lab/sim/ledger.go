@@ -1,9 +1,12 @@
 package sim
 
 import (
+	"cmp"
+
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/storage"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -13,16 +16,27 @@ import (
 // as a certificate for it could be put together. That finds a broken rule long
 // before two replicas happen to act on it.
 type ledger struct {
-	c      *Cluster
+	c *epoch
+	*book
+}
+
+// book is what the ledgers of one configuration share, whichever recovery orders they go by.
+type book struct {
+	// start is the height of genesis.
+	start  uint64
 	chains []*chainLedger
 	// conduct is indexed by replica.
 	conduct []conduct
 	// checkpoints holds the text first signed for each slot.
 	checkpoints map[uint64]string
+	// forgetful are the replicas that may have signed something and stopped before it left.
+	forgetful set
+	// lastDisks are those of the replicas that have moved on, as they were then.
+	lastDisks map[int]storage.Reader
+	ending
 }
 
 type chainLedger struct {
-	domain wire.Domain
 	blocks map[wire.Ref]*block
 	// headed holds the blocks whose header is known, and seen lists them in order.
 	headed map[crypt.Digest]*block
@@ -30,7 +44,7 @@ type chainLedger struct {
 	// certified lists the blocks that could have a QC.
 	certified []*block
 	taken     map[position]*block
-	// line is the committed blocks by height, of which the first finals are final.
+	// line is the committed blocks from genesis up, which are final to the height finals.
 	line   []*block
 	finals uint64
 	// decided lists the blocks committed in their own right, not as ancestors.
@@ -59,36 +73,42 @@ type block struct {
 	shares  [wire.KindHybrid + 1][]wire.Share
 
 	certified, hybrid, final bool
-	forged                   bool
+	forged, genesis          bool
 }
 
-func (b *block) opening() bool { return b.Height == 0 || b.header != nil && b.header.Opening }
+func (b *block) opening() bool { return b.genesis || b.header != nil && b.header.Opening }
 
-func newLedger(c *Cluster) *ledger {
-	l := &ledger{c: c, conduct: make([]conduct, c.Config.N()), checkpoints: map[uint64]string{}}
-	for chain := range c.Config.Chains {
-		domain := c.Domain(chain)
-		genesis := &block{Ref: domain.Genesis(), chain: chain, certified: true, hybrid: true, final: true}
-		l.chains = append(l.chains, &chainLedger{
-			domain: domain,
+func newBook(config *cluster.Config) *book {
+	k := &book{start: config.Genesis.Height, conduct: make([]conduct, config.N()), checkpoints: map[uint64]string{}, lastDisks: map[int]storage.Reader{}}
+	for chain := range config.Chains {
+		genesis := &block{Ref: wire.DomainOf(config, chain).Genesis(), chain: chain, genesis: true, certified: true, hybrid: true, final: true}
+		k.chains = append(k.chains, &chainLedger{
 			blocks: map[wire.Ref]*block{genesis.Ref: genesis}, headed: map[crypt.Digest]*block{genesis.Digest: genesis},
-			certified: []*block{genesis}, taken: map[position]*block{}, line: []*block{genesis},
+			certified: []*block{genesis}, taken: map[position]*block{}, line: []*block{genesis}, finals: k.start,
 		})
 	}
-	return l
+	return k
+}
+
+// committed is the block at a height of a chain's line, or nil.
+func (k *book) committed(chain int, height uint64) *block {
+	if line := k.chains[chain].line; height >= k.start && height-k.start < uint64(len(line)) {
+		return line[height-k.start]
+	}
+	return nil
 }
 
 func (l *ledger) block(chain int, ref wire.Ref) *block {
 	blocks := l.chains[chain].blocks
 	if blocks[ref] == nil {
-		blocks[ref] = &block{Ref: ref, chain: chain}
+		blocks[ref] = &block{Ref: ref, chain: chain, genesis: ref.Height <= l.start}
 	}
 	return blocks[ref]
 }
 
 func (l *ledger) header(chain int, h *wire.Header) *block {
 	ch := l.chains[chain]
-	b := l.block(chain, ch.domain.Ref(h))
+	b := l.block(chain, l.c.Domain(chain).Ref(h))
 	if b.header == nil {
 		header := *h
 		b.header, ch.headed[b.Digest], ch.seen = &header, b, append(ch.seen, b)
@@ -142,11 +162,12 @@ func (l *ledger) parent(b *block) *block {
 
 // learnUnsent finds b's parent on the disk of a correct primary that crashed before sending it.
 func (l *ledger) learnUnsent(b *block) {
-	h := l.c.hosts[l.c.Config.Primary(b.chain, b.View)]
+	h := l.c.peers[l.c.Config.Primary(b.chain, b.View)]
 	if !h.correct {
 		return
 	}
-	if header := storedHeader(h.disk, b.chain, b.Height-1, b.header.Parent); header != nil {
+	disk := cmp.Or[storage.Reader](l.lastDisks[h.id], h.disk)
+	if header := storedHeader(disk, b.chain, b.Height-1, b.header.Parent); header != nil {
 		l.header(b.chain, header)
 	}
 }
@@ -227,14 +248,14 @@ func (l *ledger) commit(b *block, final bool) {
 	ch := l.chains[b.chain]
 	var fresh []*block
 	at := b
-	for ; at != nil && at.Height >= uint64(len(ch.line)); at = l.parent(at) {
+	for ; at != nil && l.committed(b.chain, at.Height) == nil; at = l.parent(at) {
 		fresh = append(fresh, at)
 	}
 	if at == nil {
 		l.c.fail("agreement", "%v of chain %d could be committed, but does not lead back to genesis", b.Ref, b.chain)
 		return
 	}
-	if other := ch.line[at.Height]; other != at {
+	if other := l.committed(b.chain, at.Height); other != at {
 		check := "hybrid promise"
 		if final && other.Height <= ch.finals {
 			check = "agreement"
@@ -274,7 +295,8 @@ func (l *ledger) observed(id int, event replica.Event) {
 	}
 	ch, ref := l.chains[event.Chain], event.Block
 	founded := func() bool {
-		return ref.Height < uint64(len(ch.line)) && ch.line[ref.Height].Ref == ref && (!final || ref.Height <= ch.finals)
+		b := l.committed(event.Chain, ref.Height)
+		return b != nil && b.Ref == ref && (!final || ref.Height <= ch.finals)
 	}
 	// A replica may count a signature of its own that it has sent to nobody.
 	for i := len(ch.seen) - 1; i >= 0 && !founded(); i-- {
@@ -288,11 +310,15 @@ func (l *ledger) observed(id int, event replica.Event) {
 	if want := (ref.Height-1)*uint64(len(l.chains)) + uint64(event.Chain) + 1; event.Slot != want {
 		l.c.fail("agreement", "r%d ran %v of chain %d in slot %d, not %d", id, ref, event.Chain, event.Slot, want)
 	}
+	l.lastSlot = max(l.lastSlot, event.Slot)
+	l.checkNothingRanAfterTheEnd()
 }
 
 // withheld reports whether a replica could have signed something for a block
 // without sending it: as the collector of votes, or just before a crash.
 func (l *ledger) withheld(id int, b *block) bool {
 	config := l.c.Config
-	return l.c.hosts[id].life > 0 || config.Votes == cluster.VotesLinear && config.Primary(b.chain, b.View) == id
+	return l.forgetful.has(l.c.peers[id].id) || config.Votes == cluster.VotesLinear && config.Primary(b.chain, b.View) == id
 }
+
+func (k *book) mayHaveLostOutput(h *host) { k.forgetful = k.forgetful.with(h.id) }

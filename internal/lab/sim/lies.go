@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/membership"
 	"github.com/duobft/duobft/internal/usig"
 	"github.com/duobft/duobft/internal/wire"
 )
@@ -121,18 +122,18 @@ func (a *adversary) falseCheckpoint(m *wire.SignedCheckpoint) *wire.SignedCheckp
 
 // falseEvidence accuses a replica with statements that conflict but are not
 // signed, or are signed but do not conflict.
-func (c *Cluster) falseEvidence(d dice) *wire.Evidence {
-	id := d.IntN(c.Config.N())
-	made := c.ledger.conduct[id].statements
+func (e *epoch) falseEvidence(d dice) *wire.Evidence {
+	id := d.IntN(e.Config.N())
+	made := e.usigAt(id, membership.Now).statements
 	if len(made) == 0 {
 		made = []usig.Statement{{Position: usig.Position{Height: 1}, Signature: junk}}
 	}
-	e := &wire.Evidence{Replica: id, A: pick(d, made...), B: pick(d, made...)}
+	accusation := &wire.Evidence{Replica: id, A: pick(d, made...), B: pick(d, made...)}
 	if d.chance(0.5) {
-		e.B = e.A
-		e.B.Digest[0]++
+		accusation.B = accusation.A
+		accusation.B.Digest[0]++
 	}
-	return e
+	return accusation
 }
 
 func (a *adversary) corrupt(data []byte) []byte {

@@ -12,12 +12,12 @@ import (
 // are passed as pointers, which is most of why runs are fast.
 const codecEvery = 48
 
-// Packet is a message on its way. Replicas have the addresses below N, and
-// clients those from N up.
+// Packet is a message on its way. A replica's address is its id, and
+// clients have higher ones.
 type Packet struct {
 	From, To int
 	Chain    int
-	// Message is a wire.Message, wire.ToReplica or wire.ToClient.
+	// Message is a wire.Message, wire.ToReplica or wire.ToClient, or an update.
 	Message any
 }
 
@@ -37,7 +37,8 @@ func (c *Cluster) carry(p Packet, arrive func()) bool {
 	return true
 }
 
-func (c *Cluster) send(h *host, s replica.Send) {
+func (e *epoch) send(h *host, s replica.Send) {
+	c := e.Cluster
 	if _, heartbeat := s.Message.(*wire.Status); !heartbeat {
 		c.lastNoise = c.now
 	}
@@ -45,35 +46,39 @@ func (c *Cluster) send(h *host, s replica.Send) {
 		s.Envelope = roundTrip(c, s.Envelope, wire.EncodeEnvelope, wire.DecodeEnvelope)
 	}
 	if c.onSend != nil {
-		c.onSend(h.id, s.Envelope)
+		c.onSend(h, s.Envelope)
 	}
-	to := everybody
+	to := e.members
 	if s.To != replica.Everyone {
-		if s.To < 0 || s.To >= c.Config.N() || s.To == h.id {
+		if s.To < 0 || s.To >= len(e.peers) || s.To == h.index {
 			c.fail("addressing", "%s sent %s to replica %d", h.name, describe(s.Message), s.To)
 			return
 		}
 		to = setOf(s.To)
 	}
-	to = to.and(h.audience)
-	if c.adversary != nil {
-		to = c.adversary.intercept(h, to, s.Envelope)
+	if h.audience != everybody {
+		to = to.and(e.places(h.audience))
 	}
-	c.multicast(h.id, to, s.Envelope)
+	if e.adversary != nil {
+		to = e.adversary.intercept(h, to, s.Envelope)
+	}
+	e.multicast(h.index, to, s.Envelope)
 }
 
-func (c *Cluster) multicast(from int, to set, e wire.Envelope) {
-	for id := range c.Config.N() {
-		if id == from || !to.has(id) {
+// multicast delivers only to cores of this epoch, as links belong to one stand.
+func (e *epoch) multicast(from int, to set, m wire.Envelope) {
+	sender := e.peers[from].id
+	for index, peer := range e.peers {
+		if index == from || !to.has(index) {
 			continue
 		}
-		c.carry(Packet{from, id, e.Chain, e.Message}, func() {
-			if c.adversary != nil && c.byzantine.has(id) && !c.adversary.admits(id, from, e) {
+		e.carry(Packet{sender, peer.id, m.Chain, m.Message}, func() {
+			if e.adversary != nil && e.byzantine.has(index) && !e.adversary.admits(index, from, m) {
 				return
 			}
-			for h := c.hosts[id]; h != nil; h = h.twin {
-				if h.audience.has(from) {
-					h.accept(input{from: from, envelope: e})
+			for h := peer; h != nil; h = h.twin {
+				if h.epoch == e && h.index == index && h.audience.has(sender) {
+					h.accept(input{from: from, envelope: m})
 				}
 			}
 		})
@@ -81,24 +86,24 @@ func (c *Cluster) multicast(from int, to set, e wire.Envelope) {
 }
 
 // Inject sends a message of a script's making from a Byzantine replica.
-func (c *Cluster) Inject(from, chain int, m wire.Message, to ...int) {
-	c.inject(from, setOf(to...), wire.Envelope{Config: c.Config.Number, Chain: chain, Message: m})
+func (e *epoch) Inject(from, chain int, m wire.Message, to ...int) {
+	e.inject(from, setOf(to...), wire.Envelope{Config: e.Config.Number, Chain: chain, Message: m})
 }
 
 // inject always goes through the codec, as replicas rely on its guarantees.
-func (c *Cluster) inject(from int, to set, e wire.Envelope) {
-	c.injectBytes(from, to, wire.EncodeEnvelope(e))
+func (e *epoch) inject(from int, to set, m wire.Envelope) {
+	e.injectBytes(from, to, wire.EncodeEnvelope(m))
 }
 
-func (c *Cluster) injectBytes(from int, to set, data []byte) {
-	c.Identity(from) // links are authenticated
-	e, err := wire.DecodeEnvelope(data)
+func (e *epoch) injectBytes(from int, to set, data []byte) {
+	e.Identity(from) // links are authenticated
+	m, err := wire.DecodeEnvelope(data)
 	if err != nil {
 		return
 	}
-	c.tracef("r%d forges %s", from, lazy{e.Message})
-	c.ledger.learn(e)
-	c.multicast(from, to, e)
+	e.tracef("%s forges %s", e.peers[from].name, lazy{m.Message})
+	e.ledger.learn(m)
+	e.multicast(from, to, m)
 }
 
 func (c *Cluster) answer(h *host, a replica.Answer) {
@@ -109,8 +114,8 @@ func (c *Cluster) answer(h *host, a replica.Answer) {
 		if c.dice.IntN(codecEvery) == 0 {
 			a.Message = roundTrip(c, a.Message, wire.EncodeToClient, wire.DecodeToClient)
 		}
-	case c.adversary != nil:
-		if a.Message = c.adversary.falsify(a.Message); a.Message == nil {
+	case h.epoch.adversary != nil:
+		if a.Message = h.epoch.adversary.falsify(a.Message); a.Message == nil {
 			return
 		}
 	}
@@ -158,8 +163,10 @@ const (
 	chunks
 	requests
 	answers
+	endorsements
+	updates
 
-	allTraffic = answers<<1 - 1
+	allTraffic = updates<<1 - 1
 	normalCase = proposals | votes | locks | certificates | proofs
 )
 
@@ -196,6 +203,10 @@ func classify(message any) (traffic, uint64) {
 		return checkpoints, 0
 	case *wire.FetchChunk, *wire.Chunk:
 		return chunks, 0
+	case *wire.Endorsement:
+		return endorsements, 0
+	case update:
+		return updates, 0
 	case *wire.Request:
 		return requests, 0
 	}

@@ -14,7 +14,7 @@ var events = []replica.EventKind{
 	replica.HybridCommit, replica.FinalCommit, replica.Rollback, replica.HybridUndone, replica.Accused,
 	replica.Refused, replica.Forwarded, replica.Deferred, replica.BadRequest,
 	replica.CheckpointTaken, replica.CheckpointStable, replica.LogPruned, replica.Diverged, replica.TransferStarted,
-	replica.TransferResumed, replica.TransferStalled, replica.TransferRejected, replica.SnapshotInstalled,
+	replica.TransferResumed, replica.TransferStalled, replica.TransferRejected, replica.SnapshotInstalled, replica.ConfigEnded,
 }
 
 // Paths lists all that Result.Counts can count, so that what no run reached can be told too.
@@ -25,6 +25,20 @@ func Paths() []string {
 		"host: crash lost outputs", "host: crash lost writes", "host: stopped by a full disk",
 		"report: trail rooted below the lock", "report: with a trail",
 		"run: fell silent", "run: state repaired",
+		"client: receipt", "client: receipt from a later configuration", "client: revoked",
+		"client: early answer after a convicted USIG was replaced",
+		"host: crash lost an update", "host: leaver released", "host: vote without a USIG", "report: without a seal",
+		"exchange: history copied by hand",
+		"configuration: f changed", "configuration: indexes shifted", "configuration: enclave readmitted", "configuration: order folded in",
+		"order: followed", "order: refused as too low", "order: a second one", "order: drops an earlier one",
+		"enclave: restarted too soon", "enclave: false time",
+		"motion: lost to a rival",
+	}
+	for kind := range changeCount {
+		paths = append(paths, "change: "+kind.String())
+	}
+	for _, flaw := range flaws {
+		paths = append(paths, "motion: "+flaw)
 	}
 	for _, event := range events {
 		paths = append(paths, string(event))

@@ -32,6 +32,8 @@ type plan struct {
 	churn bool
 	// heavy adds a burst of commands that is too much work for one block.
 	heavy bool
+	// changes are made in this order, at times drawn from the seed.
+	changes []change
 }
 
 func drawPlan(seed uint64) plan {
@@ -66,6 +68,9 @@ func drawPlan(seed uint64) plan {
 	}
 	p.rests = len(p.Byzantine) == 0 && d.chance(0.4)
 	p.heavy = !p.siege && d.chance(0.04)
+	if d := newDice(seed, "changes"); !p.calm && d.chance(0.27) {
+		p.drawChanges(d)
+	}
 	return p
 }
 
@@ -96,7 +101,7 @@ func (p *plan) drawSettings(d dice) {
 
 func (p *plan) drawFaults(d dice) {
 	odds := pick(d, 0.05, 0.15, 0.3)
-	for f := range faultCount {
+	for f := range handoverCrash {
 		if d.chance(odds) || f >= amnesia && d.chance(0.3) {
 			p.faults = append(p.faults, f)
 		}
@@ -160,7 +165,7 @@ func (p *plan) drawByzantine(d dice) {
 
 func (p *plan) drawTricks(d dice) {
 	odds := pick(d, 0.1, 0.25)
-	for t := range trickCount {
+	for t := range falseHandovers {
 		sharp := t == equivocation || t == promiscuity || t == falseReports || t == falseNewViews
 		if d.chance(odds) && (t != silence || d.chance(0.3)) || sharp && d.chance(0.45) {
 			p.tricks = append(p.tricks, t)
@@ -172,9 +177,11 @@ func (p plan) String() string {
 	return fmt.Sprintf("seed %d: N %d, %+v\n"+
 		"  timeout %v, latency %v+%v, ordered %v, sync %v, outside USIGs %v, pool %d, block %d commands or %d bytes, chunk %d\n"+
 		"  %d clients, churn %v, heavy commands %v, rogue client %v, faults for %v: %q\n"+
-		"  Byzantine %v, USIGs %v: %q",
+		"  Byzantine %v, USIGs %v: %q\n"+
+		"  changes %q, enclaves %v, orders replace liars' USIGs %v",
 		p.Seed, p.Replicas, p.Settings,
 		p.ViewTimeout, p.latency, p.jitter, p.ordered, p.SyncDelay, p.OutsideUSIG, p.PoolCommands, p.BlockCommands, p.BlockBytes, p.ChunkBytes,
 		p.clients, p.churn, p.heavy, p.rogue, p.lasting, p.faults,
-		p.Byzantine, p.USIGs, p.tricks)
+		p.Byzantine, p.USIGs, p.tricks,
+		p.changes, p.enclaves, p.replacesLiars)
 }

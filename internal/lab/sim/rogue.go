@@ -64,13 +64,13 @@ func (r *rogue) request(session wire.Session, sequence uint64, op operation) *wi
 }
 
 func (r *rogue) sendTo(to set, m wire.ToReplica) {
-	for _, id := range to.and(below(r.c.Config.N())).ids() {
+	for _, id := range to.and(r.epoch.members).ids() {
 		r.send(id, m)
 	}
 }
 
 func (r *rogue) misbehave() {
-	c, d, n := r.c, r.dice, r.c.Config.N()
+	c, d, n := r.epoch, r.dice, r.epoch.Config.N()
 	session := wire.Session{Birth: pick[uint64](d, 0, 0, uint64(d.IntN(12)), 1000), Nonce: r.route.Nonce}
 	backups := everybody.and(setOf(c.Config.Primary(0, 0)).not())
 	to := pick(d, everybody, backups, backups, d.half(n))

@@ -2,7 +2,6 @@ package sim
 
 import (
 	"io"
-	"maps"
 	"slices"
 	"time"
 
@@ -61,13 +60,16 @@ func (r *run) play() {
 	if r.RunFor(p.lasting) != nil {
 		return
 	}
-	healthy := r.nemesis.heal(!p.calm && r.work.chance(0.6))
+	r.nemesis.heal(!p.calm && r.work.chance(0.6))
+	limit := patienceTimeouts * p.ViewTimeout
+	if len(p.changes) > 0 && r.RunUntil(limit, r.admins.finished) != nil {
+		return
+	}
 	// A last command from every client shows progress, and reads what the faults left.
-	for i, client := range r.callers {
+	for i, client := range r.running() {
 		client.submit(command{op: opRead, key: byte(i % registers)}, r.work.chance(0.5))
 	}
-	limit := patienceTimeouts * p.ViewTimeout
-	if r.RunUntil(limit, func() bool { return r.history.pending == 0 }) != nil || r.catchUp(healthy, limit) != nil {
+	if r.RunUntil(limit, func() bool { return r.history.pending == 0 && r.admins.finished() }) != nil || r.catchUp(limit) != nil {
 		return
 	}
 	if r.nemesis.tainted != nil {
@@ -93,11 +95,16 @@ func (r *run) setUp() {
 		h.syncDelay = func() time.Duration { return c.dice.span(p.SyncDelay/2, p.SyncDelay) }
 	}
 	if len(p.Byzantine) > 0 {
-		c.adversary = newAdversary(c, p.tricks)
-		if c.adversary.tricks[twins] {
-			c.After(pick(r.work, 0, r.work.span(0, p.lasting)), c.adversary.split)
+		c.tricks = new([trickCount]bool)
+		for _, t := range p.tricks {
+			c.tricks[t] = true
+		}
+		c.adversary = newAdversary(c.epoch)
+		if d := c.adversary.dice; c.tricks[twins] {
+			c.After(pick(r.work, 0, r.work.span(0, p.lasting)), func() { c.split(d) })
 		}
 	}
+	c.history.receipts = pick(c.history.dice, 0, 0, 0.3)
 	r.nemesis = &nemesis{c: c, dice: newDice(p.Seed, "nemesis"), weather: w, submit: r.submit}
 	if r.nemesis.eagerness = pick(r.work, 0.1, 0.3, 0.8); p.siege {
 		r.nemesis.eagerness = 1
@@ -119,9 +126,10 @@ func (r *run) scheduleWork() {
 			r.nemesis.after(at+d.span(0, spread), r.submit)
 		}
 	}
+	r.scheduleChanges()
 	if p.heavy {
 		r.nemesis.after(d.span(0, p.lasting), func() {
-			client := pick(d, r.callers...)
+			client := pick(d, r.running()...)
 			for range d.between(4, 5) {
 				client.submit(command{op: opHeavy}, d.chance(0.5))
 			}
@@ -135,9 +143,15 @@ func (r *run) scheduleWork() {
 	}
 }
 
+// running drops the callers whose keys have been revoked.
+func (r *run) running() []*Client {
+	r.callers = slices.DeleteFunc(r.callers, func(client *Client) bool { return client.exited })
+	return r.callers
+}
+
 func (r *run) submit() {
 	d := r.work
-	i := d.IntN(len(r.callers))
+	i := d.IntN(len(r.running()))
 	if r.plan.churn && d.chance(0.4) {
 		// The old process mostly lives on, so that its session can expire under it.
 		if d.chance(0.3) {
@@ -154,14 +168,18 @@ func (r *run) submit() {
 	}
 }
 
-// catchUp waits until each of the hosts has all that any of them has now.
-func (r *run) catchUp(hosts []*host, limit time.Duration) error {
+// catchUp waits until each healthy member has all that any of them has now.
+func (r *run) catchUp(limit time.Duration) error {
 	var goal uint64
-	for _, h := range hosts {
-		goal = max(goal, h.finalSlot)
+	for _, h := range r.hosts {
+		if h.healthy() {
+			goal = max(goal, h.finalSlot)
+		}
 	}
 	return r.RunUntil(limit, func() bool {
-		return !slices.ContainsFunc(hosts, func(h *host) bool { return h.finalSlot < goal })
+		return !slices.ContainsFunc(r.peers[:r.Config.N()], func(h *host) bool {
+			return h.healthy() && (h.epoch != r.epoch || h.finalSlot < max(goal, r.Config.GenesisSlot())) && h.placeIn(r.Config) >= 0
+		})
 	})
 }
 
@@ -169,11 +187,19 @@ func (r *run) catchUp(hosts []*host, limit time.Duration) error {
 // state differs, and it has the quorum's again.
 func (r *run) awaitRepair(h *host, limit time.Duration) {
 	h.glitch = false
-	goal, deadline := slices.Max(slices.Collect(maps.Keys(r.history.digests))), r.now+limit
-	repaired := func() bool { return h.finalSlot >= goal && r.history.digests[h.finalSlot] == h.digest }
+	if index := h.placeIn(r.Config); index < 0 || index >= r.Config.N() {
+		return
+	}
+	goal, deadline := uint64(0), r.now+limit
+	for at := range r.history.digests {
+		goal = max(goal, at.slot)
+	}
+	repaired := func() bool {
+		return h.finalSlot >= goal && r.history.digests[configSlot{h.epoch.Config.Number, h.finalSlot}] == h.digest
+	}
 	for r.violation == nil && !r.advance(r.plan.ViewTimeout/2, repaired) {
 		if r.history.pending == 0 {
-			r.callers[0].Swap(0, false)
+			r.running()[0].Swap(0, false)
 		}
 		if r.now > deadline {
 			r.fail("repair", "%s's state still differs after %v\n%s", h.name, limit, r.summary())
@@ -184,7 +210,7 @@ func (r *run) awaitRepair(h *host, limit time.Duration) {
 
 // rest mends everything, and waits for nothing but heartbeats and no writes.
 func (r *run) rest(limit time.Duration) {
-	if r.catchUp(r.nemesis.heal(false), limit) != nil {
+	if r.nemesis.heal(false); r.catchUp(limit) != nil {
 		return
 	}
 	quiet := quietTimeouts * r.plan.ViewTimeout

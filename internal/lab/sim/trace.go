@@ -27,7 +27,7 @@ func (c *Cluster) tally(path string, taken bool) {
 }
 
 func (c *Cluster) nameOf(address int) string {
-	if n := c.Config.N(); address >= n {
+	if n := c.firstClient(); address >= n {
 		return fmt.Sprint("c", address-n)
 	}
 	return fmt.Sprint("r", address)
@@ -92,11 +92,13 @@ func (c *Cluster) summary() string {
 		switch info := c.Info(h.id); {
 		case !h.correct:
 			fmt.Fprintf(&text, "  %s is Byzantine\n", h.name)
-		case h.core == nil:
+		case !h.up:
 			fmt.Fprintf(&text, "  %s is down\n", h.name)
+		case !h.member():
+			fmt.Fprintf(&text, "  %s is no member at %+v\n", h.name, h.followed.Stand())
 		default:
-			fmt.Fprintf(&text, "  %s: hybrid %d, final %d, checkpoint %d, transferring %v, %+v\n",
-				h.name, info.HybridHeight, info.FinalHeight, info.CheckpointHeight, info.Transferring, info.Chains)
+			fmt.Fprintf(&text, "  %s at %+v: hybrid %d, final %d, checkpoint %d, transferring %v, %+v\n",
+				h.name, h.followed.Stand(), info.HybridHeight, info.FinalHeight, info.CheckpointHeight, info.Transferring, info.Chains)
 		}
 	}
 	fmt.Fprintf(&text, "  %d commands are waiting", c.history.pending)
@@ -179,6 +181,10 @@ func describe(message any) string {
 		return text
 	case *wire.Notice:
 		return fmt.Sprintf("notice of views %v, %d opened", m.Views, m.Opened)
+	case *wire.Endorsement:
+		return "endorsement of " + m.Digest.Short()
+	case update:
+		return fmt.Sprintf("update of %d bytes", len(m))
 	case *wire.Busy:
 		return fmt.Sprintf("busy #%d", m.First)
 	}

@@ -3,6 +3,7 @@ package sim
 import (
 	"slices"
 
+	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/usig"
 	"github.com/duobft/duobft/internal/wire"
 )
@@ -69,7 +70,7 @@ func (a *adversary) report(change *viewChange) {
 
 func (a *adversary) forgeReport(id int, change *viewChange) *wire.Report {
 	ch := a.c.ledger.chains[change.chain]
-	earlier := slices.DeleteFunc(slices.Clone(ch.certified), func(b *block) bool { return b.View >= change.view && b.Height > 0 })
+	earlier := slices.DeleteFunc(slices.Clone(ch.certified), func(b *block) bool { return b.View >= change.view && !b.genesis })
 	lock := recent(a.dice, earlier)
 	r := &wire.Report{Replica: id, View: change.view, Lock: a.qc(lock)}
 	style := a.dice.IntN(12)
@@ -97,10 +98,10 @@ func (a *adversary) forgeReport(id int, change *viewChange) *wire.Report {
 func (a *adversary) seal(id int, change *viewChange, last *block) usig.Statement {
 	s := a.c.Domain(change.chain).Attestation(last.Ref, junk)
 	s.Seal, s.Floor = true, usig.Position{Config: a.c.Config.Number, View: change.view}
-	if last.Height == 0 {
+	if last.genesis {
 		s.Position, s.Digest = usig.Position{}, [32]byte{}
 	}
-	if key := a.c.LeakedUSIG(id); key != nil {
+	if key := a.c.leakedAt(id, change.view); key != nil {
 		s.Signature = key.Sign(s.Text(a.c.Config.ID))
 	} else if made, ok := a.c.Attest(id, usig.Request{Lane: s.Lane, Seal: true, Position: s.Floor}); ok {
 		return made
@@ -132,7 +133,7 @@ func (a *adversary) denyVote(id int, change *viewChange, lock *block) usig.State
 		return a.seal(id, change, lock)
 	}
 	floor := usig.Position{Config: a.c.Config.Number, View: change.view}
-	old := a.c.ledger.conduct[id].seals
+	old := a.c.usigAt(id, change.view).seals
 	switch {
 	case len(old) > 0 && a.dice.chance(0.6):
 		return recent(a.dice, old)
@@ -141,7 +142,7 @@ func (a *adversary) denyVote(id int, change *viewChange, lock *block) usig.State
 			return other
 		}
 	}
-	return usig.Statement{Lane: usig.VoteLane(change.chain), Seal: true, Floor: floor, Signature: junk}
+	return usig.Statement{Lane: usig.VoteLane(change.chain), Seal: true, Floor: floor, Signature: pick(a.dice, junk, crypt.Signature{})}
 }
 
 // inventTrail votes for a fork that outranks the real blocks, and reports that.

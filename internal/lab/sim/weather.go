@@ -54,7 +54,7 @@ func (w *weather) link(p Packet) (time.Duration, bool) {
 	if w.dice.chance(w.lateness) {
 		at += w.dice.span(0, 2*c.options.ViewTimeout)
 	}
-	if n := c.Config.N(); w.ordered || p.From >= n || p.To >= n {
+	if n := c.firstClient(); w.ordered || p.From >= n || p.To >= n {
 		last := w.lastArrival(p.From, p.To)
 		at = max(at, *last)
 		*last = at

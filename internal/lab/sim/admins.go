@@ -1,0 +1,187 @@
+package sim
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/membership"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// courierKey is the client key that carries motions. It is never revoked.
+const courierKey = 2
+
+// flaws are the ways in which a motion is made so that it must be refused.
+var flaws = []string{"under-signed", "altered after signing", "stale", "replayed", "leaves no quorum"}
+
+// admins are the cluster's administrators, and the record of all that they have signed.
+type admins struct {
+	c       *Cluster
+	dice    dice
+	courier *Client
+	motions []*motion
+	// planned counts the changes that are still to be made.
+	planned int
+	orders  []*order
+}
+
+// motion is a change that has been submitted.
+type motion struct {
+	// charter names the configuration that it was made for, and those that readmissions make of it.
+	charter crypt.Digest
+	next    *cluster.Config
+	body    []byte
+	call    *Call
+	// valid says that it may take effect, enacted that it did, and accepted that its client was told so.
+	valid, enacted, accepted bool
+}
+
+func newAdmins(c *Cluster) *admins { return &admins{c: c, dice: newDice(c.options.Seed, "admins")} }
+
+func (a *admins) approve(m *membership.Motion, signers int) *membership.Motion {
+	for _, i := range a.dice.Perm(adminKeys)[:signers] {
+		m.Approve(adminKey(i))
+	}
+	return m
+}
+
+// propose has a configuration signed, and submits it.
+func (a *admins) propose(current, next *cluster.Config) *motion {
+	m := membership.NewChange(current, next)
+	m.Quotes = quotesFor(current, next)
+	return a.submit(&motion{charter: current.Charter(), next: m.Next, body: a.approve(m, a.dice.between(adminThreshold, adminKeys)).Encode(), valid: true})
+}
+
+// proposeFlawed submits a motion that must be refused.
+func (a *admins) proposeFlawed(flaw string) {
+	current := a.c.Config
+	if flaw == "stale" || flaw == "replayed" {
+		if current.Charter() == a.c.epochs[0].Config.Charter() {
+			return
+		}
+		current = a.c.epochs[0].Config
+	}
+	next := current.Draft(membership.Now)
+	next.Number, next.Admins[0].Name = a.c.Config.Number+1, "usurper"
+	if flaw == "leaves no quorum" {
+		next.Faults = next.N()
+	}
+	m := membership.NewChange(current, next)
+	m.Quotes = quotesFor(current, next)
+	body := a.approve(m, adminThreshold).Encode()
+	switch flaw {
+	case "under-signed":
+		m.Approvals = m.Approvals[:adminThreshold-1]
+		m.Approve(strangerKey)
+		m.Approvals = append(m.Approvals, m.Approvals[0])
+		body = m.Encode()
+	case "altered after signing":
+		m.Next.Threshold = 1
+		body = m.Encode()
+	case "replayed":
+		i := slices.IndexFunc(a.motions, func(old *motion) bool { return old.enacted && old.charter != a.c.Config.Charter() })
+		if i < 0 {
+			return
+		}
+		body = a.motions[i].body
+	}
+	a.c.tally("motion: "+flaw, true)
+	a.submit(&motion{next: m.Next, body: body})
+}
+
+func (a *admins) submit(m *motion) *motion {
+	c := a.c
+	if a.courier == nil {
+		a.courier = c.addClient(courierKey, true)
+	}
+	m.call = c.history.begin(a.courier, command{})
+	m.call.motion, a.motions = m, append(a.motions, m)
+	a.courier.place(m.call, wire.Command{System: true, Body: m.body})
+	c.tracef("%s submits #%d: a motion for configuration %d, valid %v", a.courier.name, m.call.sequence, m.next.Number, m.valid)
+	return m
+}
+
+// answered checks what the courier is told of a motion.
+func (a *admins) answered(m *motion, result wire.Result) {
+	switch m.accepted = result.Outcome == wire.OK; {
+	case m.accepted && !m.valid:
+		a.c.fail("sanction", "a flawed motion for configuration %d was accepted", m.next.Number)
+	case !m.accepted && m.valid && a.c.Config.Charter() == m.charter:
+		a.c.fail("sanction", "a valid motion for configuration %d was refused: %s", m.next.Number, result.Value)
+	}
+	a.c.tally("motion: lost to a rival", m.valid && !m.accepted)
+	a.checkAccepted()
+}
+
+func sameButForGenesis(a, b *cluster.Config) bool {
+	x, y := *a, *b
+	x.Genesis = y.Genesis
+	return bytes.Equal(x.Encode(), y.Encode())
+}
+
+// checkAccepted checks that no motion was reported as accepted while another took effect.
+func (a *admins) checkAccepted() {
+	for _, m := range a.motions {
+		if m.accepted && !m.enacted && m.charter != a.c.Config.Charter() {
+			a.c.fail("one successor", "a motion for configuration %d was accepted, and another took effect", m.next.Number)
+		}
+	}
+}
+
+// leadsTo reports whether a motion makes next of last. Enclaves that were readmitted since it was signed may stay.
+func (m *motion) leadsTo(last, next *cluster.Config) bool {
+	drafted := *m.next
+	drafted.Number, drafted.Replicas = last.Number+1, slices.Clone(drafted.Replicas)
+	for i := range min(drafted.N(), next.N()) {
+		r, is := &drafted.Replicas[i], next.Replicas[i]
+		if old := last.Index(r.ID); old >= 0 && is.Admitted > r.Admitted {
+			r.USIG, r.Admitted = last.Replicas[old].USIG, last.Replicas[old].Admitted
+		}
+	}
+	return m.valid && m.charter == last.Charter() && sameButForGenesis(&drafted, next)
+}
+
+// checkSanctioned checks that a successor is a valid motion's, or else differs only in keys that an order or an enclave may bring.
+func (a *admins) checkSanctioned(last, next *cluster.Config) {
+	c := a.c
+	moved := false
+	for _, m := range a.motions {
+		if m.leadsTo(last, next) {
+			m.enacted, moved = true, true
+		}
+	}
+	if moved {
+		return
+	}
+	expected, readmitted, recovered := last.Draft(0), 0, false
+	for i := range min(last.N(), next.N()) {
+		was, is := &expected.Replicas[i], next.Replicas[i]
+		switch {
+		case is.Admitted != was.Admitted && last.Attestation != nil:
+			c.checkReadmission(*was, is)
+			was.USIG, was.Admitted = is.USIG, is.Admitted
+			expected.Basis, expected.Lead = last.Charter(), next.Lead
+			readmitted++
+		case a.hasOrdered(last.Number, i, is.USIG):
+			was.USIG, recovered = is.USIG, true
+		}
+		was.Address = ""
+	}
+	if !sameButForGenesis(expected, next) || readmitted > 1 || readmitted == 0 && !recovered {
+		c.fail("sanction", "configuration %d was made by no valid motion, order or readmission", next.Number)
+	}
+	c.tally("configuration: enclave readmitted", readmitted > 0)
+	c.tally("configuration: order folded in", readmitted == 0)
+}
+
+// busy reports whether a motion has yet to be answered, or to be followed.
+func (a *admins) busy() bool {
+	return a.c.ledger.next != nil || slices.ContainsFunc(a.motions, func(m *motion) bool { return !m.call.Done() || m.accepted && !m.enacted })
+}
+
+// finished reports whether every change has been made, each order folded into a configuration, and each enclave admitted.
+func (a *admins) finished() bool {
+	return a.planned == 0 && !a.busy() && a.pending() == nil && !a.c.awaitsReadmission() && a.c.faulty(a.c.Config, nil) <= a.c.Config.Faults
+}

@@ -1,0 +1,267 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/membership"
+	"github.com/duobft/duobft/internal/storage/memstore"
+)
+
+// change is something that befalls the members or keys in a seeded run.
+type change int
+
+const (
+	addMembers change = iota
+	removePrimary
+	removeMembers
+	replaceAll
+	replaceDisk
+	rotateKeys
+	admitClient
+	revokeClient
+	rivalChanges
+	// These come only with the plans that suit them.
+	replaceBrokenUSIGs
+	loseUSIGs
+	restartEnclave
+	changeCount
+)
+
+func (k change) String() string {
+	return [changeCount]string{
+		"add members", "remove the primary", "remove members", "replace every member", "replace a lost disk", "rotate keys",
+		"admit a client", "revoke a client", "two rivals", "replace broken USIGs", "lose too many USIGs", "restart an enclave",
+	}[k]
+}
+
+const (
+	maxJoiners = 10
+	// A cluster grows to at most largestCluster, and one of enclaves starts with at most enclaveReplicas.
+	largestCluster, enclaveReplicas = 10, 4
+)
+
+func (p *plan) drawChanges(d dice) {
+	p.joiners = maxJoiners
+	for range d.between(1, 3) {
+		p.changes = append(p.changes, change(d.IntN(int(replaceBrokenUSIGs))))
+	}
+	some := func() *change { return &p.changes[d.IntN(len(p.changes))] }
+	switch {
+	case p.USIGs != Sound && d.chance(0.5):
+		p.changes[len(p.changes)-1] = replaceBrokenUSIGs
+	case p.Replicas <= enclaveReplicas && d.chance(0.15):
+		p.enclaves = true
+		p.changes = []change{restartEnclave, restartEnclave, pick(d, restartEnclave, loseUSIGs, p.changes[0])}[d.IntN(2):]
+	case d.chance(0.35):
+		*some(), *some() = loseUSIGs, loseUSIGs
+		p.replacesLiars = len(p.Byzantine) > 0 && p.Settings.Protocol == cluster.DuoBFT && d.chance(0.3)
+	}
+	for _, f := range []fault{handoverCrash, handoverCut} {
+		if d.chance(0.4) {
+			p.faults = append(p.faults, f)
+		}
+	}
+	for _, t := range []trick{falseHandovers, secretHandovers} {
+		if len(p.Byzantine) > 0 && d.chance(0.5) {
+			p.tricks = append(p.tricks, t)
+		}
+	}
+}
+
+func (r *run) scheduleChanges() {
+	a, p := r.admins, &r.plan
+	times := make([]time.Duration, len(p.changes))
+	for i := range times {
+		times[i] = a.dice.span(0, p.lasting*3/4)
+	}
+	slices.Sort(times)
+	a.planned = len(times)
+	for i, kind := range p.changes {
+		r.After(times[i], func() { r.makeChange(kind, a.dice.chance(0.8)) })
+		if a.dice.chance(0.4) {
+			r.nemesis.after(a.dice.span(times[i], p.lasting), func() { a.proposeFlawed(pick(a.dice, flaws...)) })
+		}
+	}
+	if p.enclaves || slices.Contains(p.changes, loseUSIGs) {
+		a.watchUSIGs()
+	}
+}
+
+// makeChange mostly waits for the last motion to be settled, even until after the healing.
+func (r *run) makeChange(kind change, patient bool) {
+	a, d := r.admins, r.admins.dice
+	if patient && (a.busy() || r.awaitsReadmission()) {
+		r.After(r.plan.ViewTimeout/4, func() { r.makeChange(kind, true) })
+		return
+	}
+	a.planned--
+	r.tracef("CHANGE: %v", kind)
+	r.nemesis.traffic(0, r.nemesis.trips(6), d.IntN(4))
+	if r.adversary != nil {
+		r.adversary.forgeUpdates()
+	}
+	made := true
+	switch kind {
+	case loseUSIGs:
+		for _, i := range d.Perm(r.Config.N()) {
+			if h := r.peers[i]; h.correct && (r.faulty(r.Config, nil) <= r.Config.Faults || d.chance(0.3)) {
+				h.loseUSIGs()
+			}
+		}
+	case restartEnclave:
+		r.restartEnclave()
+	case rivalChanges:
+		made = r.propose(pick(d, addMembers, removeMembers, rotateKeys))
+		made = r.propose(pick(d, removePrimary, replaceAll, admitClient)) && made
+	default:
+		made = r.propose(kind)
+	}
+	r.tally("change: "+kind.String(), made)
+}
+
+// restartEnclave favours one that has restarted before, to meet the limit on their rate.
+func (r *run) restartEnclave() {
+	d := r.admins.dice
+	h := pick(d, r.peers[:r.Config.N()]...)
+	if i := slices.IndexFunc(r.peers[:r.Config.N()], func(h *host) bool { return h.generation > 0 }); i >= 0 && d.chance(0.7) {
+		h = r.peers[i]
+	}
+	if liars := r.byzantine.ids(); len(liars) > 0 && d.chance(0.3) {
+		h = r.peers[liars[0]]
+		h.dateError = falseDateError
+	}
+	h.loseUSIGs()
+}
+
+// propose submits a change of one kind to the latest configuration, unless it would leave more than f faulty.
+func (r *run) propose(kind change) bool {
+	d, current := r.admins.dice, r.Config
+	next := current.Draft(membership.Now)
+	remove := func(index int) { next.Replicas = slices.Delete(next.Replicas, index, index+1) }
+	joiners := 0
+	switch kind {
+	case addMembers:
+		joiners = min(d.between(1, 3), largestCluster-next.N())
+	case removePrimary:
+		remove(r.latestPrimary())
+	case removeMembers:
+		for range d.between(1, 3) {
+			remove(d.IntN(next.N()))
+		}
+	case replaceAll:
+		next.Replicas = nil
+	case replaceDisk:
+		index := d.IntN(next.N())
+		h := r.peers[index]
+		if !h.healthy() || h.placeIn(current) != index || !r.canSpare(h) {
+			return false
+		}
+		h.loseDisk()
+		if next.Replicas[index].Identity, next.Replicas[index].USIG = h.newIdentity(), h.newUSIG(h.leaks()); d.chance(0.3) {
+			remove(index)
+			joiners = 1
+		}
+	default:
+		r.changeKeys(kind, next)
+	}
+	for next.Protocol.MostFaults(next.N()+joiners) < 1 {
+		joiners++
+	}
+	return r.addJoiners(next, joiners) && r.settleFaults(next) && r.admins.propose(current, next) != nil
+}
+
+func (r *run) latestPrimary() int {
+	for _, h := range r.peers {
+		if h.member() && h.epoch == r.epoch {
+			return h.core.Info().Chains[0].Primary
+		}
+	}
+	return 0
+}
+
+func (r *run) changeKeys(kind change, next *cluster.Config) {
+	d := r.admins.dice
+	switch kind {
+	case admitClient:
+		key := clientKeys + len(r.admins.motions)
+		next.Clients = append(next.Clients, cluster.Client{Name: fmt.Sprint("key-", key), Key: clientKey(key).Public()})
+		r.After(0, func() { r.startOnceListed(key, next.Number) })
+	case revokeClient:
+		// The first key and the courier's stay, so that the run has someone to finish it.
+		if index := d.IntN(len(next.Clients)); index > 0 && next.Clients[index].Key != clientKey(courierKey).Public() {
+			next.Clients = slices.Delete(next.Clients, index, index+1)
+		} else {
+			next.Clients = slices.DeleteFunc(next.Clients, func(c cluster.Client) bool { return c.Key == clientKey(1).Public() })
+		}
+	}
+	for i := range next.Replicas {
+		member, h := &next.Replicas[i], r.peers[i]
+		if kind == rotateKeys && d.chance(0.5) && h.placeIn(r.Config) == i {
+			member.Identity = h.newIdentity()
+		}
+		if kind == rotateKeys && d.chance(0.5) || kind == replaceBrokenUSIGs && !r.sound(i) {
+			member.USIG = h.newUSIG(kind == rotateKeys && h.leaks())
+		}
+	}
+}
+
+// startOnceListed starts a client, from the cluster file, if a configuration admits its key.
+func (r *run) startOnceListed(key int, number uint64) {
+	switch {
+	case r.Config.Number < number:
+		r.After(r.plan.ViewTimeout/4, func() { r.startOnceListed(key, number) })
+	case r.Config.ClientName(clientKey(key).Public()) != "":
+		client := r.addClient(key, true)
+		r.callers = append(r.callers, client)
+		client.Swap(0, true)
+	}
+}
+
+// addJoiners starts new machines, some of them Byzantine, which wait to be listed.
+func (r *run) addJoiners(next *cluster.Config, count int) bool {
+	d := r.admins.dice
+	if len(r.byID)+count > r.firstClient() {
+		return false
+	}
+	for tolerated := next.Protocol.MostFaults(next.N() + count); count > 0; count-- {
+		id := len(r.byID)
+		if r.tricks != nil && r.faulty(next, nil) < tolerated && d.chance(0.5) {
+			r.traitors = r.traitors.with(id)
+		}
+		if d.chance(0.3) {
+			r.options.OutsideUSIG = append(slices.Clip(r.options.OutsideUSIG), id)
+		}
+		h := r.addHost(id)
+		h.lag, h.syncDelay = r.hosts[0].lag, r.hosts[0].syncDelay
+		r.After(pick(d, 0, 0, d.span(0, 3*r.plan.ViewTimeout)), func() {
+			if !h.broken {
+				h.start()
+			}
+		})
+		next.Replicas = append(next.Replicas, describeReplica(id))
+	}
+	return true
+}
+
+// settleFaults picks an f that covers the faulty members, if there is one.
+func (r *run) settleFaults(next *cluster.Config) bool {
+	least, most := max(1, r.faulty(next, nil)), next.Protocol.MostFaults(next.N())
+	if least > most {
+		return false
+	}
+	next.Faults = pick(r.admins.dice, most, most, r.admins.dice.between(least, most))
+	return true
+}
+
+// loseDisk leaves an empty machine with the cluster file and no keys.
+func (h *host) loseDisk() {
+	h.c.tracef("%s loses its disk", h.name)
+	h.crash(0)
+	h.epoch.ledger.lastDisks[h.id] = h.disk.Store
+	clear(h.holds)
+	h.disk.Store, h.devices, h.followed, h.epoch = memstore.New(), nil, h.c.origin, h.c.epochs[0]
+	h.c.After(h.c.options.ViewTimeout/2, h.start)
+}
