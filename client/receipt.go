@@ -3,10 +3,8 @@ package client
 import (
 	"context"
 	"fmt"
-	"os"
 
 	"github.com/duobft/duobft/internal/clusterdir"
-	"github.com/duobft/duobft/internal/membership"
 	"github.com/duobft/duobft/internal/receipt"
 	"github.com/duobft/duobft/internal/wire"
 )
@@ -54,7 +52,7 @@ func (c *Client) DoWithReceipt(ctx context.Context, command []byte) (result, pro
 // The error matches [ErrInvalidReceipt] unless it is the path that is at fault.
 // A valid receipt may be for any command, even one that failed: look at what it says.
 func VerifyReceipt(dirOrClusterFile string, proof []byte) (*Receipt, error) {
-	history, err := loadAnchor(dirOrClusterFile)
+	history, err := clusterdir.LoadSource(dirOrClusterFile)
 	if err != nil {
 		return nil, err
 	}
@@ -74,15 +72,4 @@ func VerifyReceipt(dirOrClusterFile string, proof []byte) (*Receipt, error) {
 		proved.Result = Result{Err: &AppError{Message: string(r.Result)}}
 	}
 	return proved, nil
-}
-
-func loadAnchor(path string) (*membership.History, error) {
-	if info, err := os.Stat(path); err != nil || info.IsDir() {
-		return clusterdir.LoadHistory(path)
-	}
-	config, err := clusterdir.ReadClusterFile(path)
-	if err != nil {
-		return nil, err
-	}
-	return membership.NewHistory(config), nil
 }
