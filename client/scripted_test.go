@@ -208,6 +208,30 @@ func TestRefusalNeedsWitnessesAndCanPass(t *testing.T) {
 	})
 }
 
+func TestFollowingEndsTheAlarmAndMayEndTheClient(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newScripted(t)
+		_, r := s.start(t.Context())
+		for from := range 2 {
+			s.handler.Receive(from, []wire.ToClient{&wire.Reply{
+				Level: wire.Final, Session: r.Session, Alarm: true, Results: []wire.Result{{Outcome: wire.OK}},
+			}})
+		}
+		call, _ := s.start(t.Context())
+		if !s.Alarm() {
+			t.Fatal("f+1 replicas raised no alarm")
+		}
+		s.handler.follow(s.identity.Config.Draft(0), func(int, wire.ToReplica) {})
+		if s.Alarm() {
+			t.Error("the alarm outlived the change, with no evidence for it")
+		}
+		s.handler.dismiss(ErrNotAuthorized)
+		if _, err := call.Wait(t.Context(), BFT); !errors.Is(err, ErrNotAuthorized) || !errors.Is(err, ErrOutcomeUnknown) {
+			t.Errorf("a revoked client's command in flight gave %v", err)
+		}
+	})
+}
+
 func TestCommandsQueueForAFullWindow(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newScripted(t)

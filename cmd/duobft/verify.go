@@ -27,6 +27,9 @@ The exit code is 1 if the receipt is invalid. A valid one may be of a command th
 	}
 	cmd.Flags().StringVar(&dir, "dir", "", "a cluster.toml, or a directory that has one (default $DUOBFT_DIR)")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the result as JSON")
+	// Scripts give every client command the same flags.
+	cmd.Flags().Duration("timeout", 0, "has no effect, as verify waits for nothing")
+	cmd.Flags().String("commit", "", "has no effect, as every receipt is of a final result")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if dir = cmp.Or(dir, os.Getenv("DUOBFT_DIR")); dir == "" {
 			return usageError("--dir is missing: name a cluster.toml or a directory that has one, or set DUOBFT_DIR")
