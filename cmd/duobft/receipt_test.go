@@ -21,6 +21,7 @@ func TestReceipts(t *testing.T) {
 	c.Run("put", "k", "v", "--receipt", path, "--commit", "hybrid").Exits(t, exitUsage, "--commit hybrid")
 	c.Run("get", "k").Exits(t, exitFailed, "absent")
 	c.Run("put", "k", "v\x1b[2J\nheight: 0", "--receipt", path).Prints(t, "OK\n")
+	stored := decode[object](t, c.Run("get", "k", "--json").OK(t))
 
 	c.Stop(c.All()...)
 	c.Run("put", "k", "w", "--receipt", path, "--timeout", "50ms").Exits(t, exitNoQuorum)
@@ -31,7 +32,7 @@ func TestReceipts(t *testing.T) {
 		t.Errorf("verify printed %q", text)
 	}
 	text := proctest.Run(t, "verify", path, "--json", "--dir", filepath.Join(c.ClientDir(), clusterdir.ClusterFile)).OK(t)
-	wantFields(t, text, object{"valid": true, "client": "client", "key": "k", "failed": false, "revision": 1.0})
+	wantFields(t, text, object{"valid": true, "client": "client", "key": "k", "failed": false, "revision": stored["mod_revision"]})
 
 	proctest.Init(t, 4).Run("verify", path).Exits(t, exitFailed, "invalid", "is of cluster")
 	proctest.Run(t, "verify", path, "--dir", dir).Exits(t, exitUsage, clusterdir.ClusterFile)
