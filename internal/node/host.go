@@ -41,14 +41,13 @@ func (h *host) run(ctx context.Context, t *term) error {
 		if !errors.As(err, &over) || ctx.Err() != nil {
 			return err
 		}
-		// The next core takes whatever it reads for durable.
-		if err := h.store.Sync(); err != nil {
-			return err
-		}
 		if over.update != nil {
-			if err := h.record(over.update); err != nil {
-				return err
-			}
+			err = h.record(over.update) // a core's last Output has been synced
+		} else {
+			err = h.store.Sync() // the next core takes whatever it reads for durable
+		}
+		if err != nil {
+			return err
 		}
 		h.port.Move(h.history)
 		h.keys.refresh(0)

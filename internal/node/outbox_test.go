@@ -8,6 +8,7 @@ import (
 	"testing/synctest"
 
 	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/usig"
 	"github.com/duobft/duobft/internal/wire"
 )
 
@@ -116,4 +117,20 @@ func TestOneEncodingServesEveryReceiver(t *testing.T) {
 	if &p.sends[0].message[0] != &p.sends[1].message[0] || slices.Equal(p.sends[1].message, p.sends[2].message) {
 		t.Fatalf("encoded as %v", p.sends)
 	}
+}
+
+func TestAsksAndTheLastWordWaitForTheSync(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, flushed := newOutboxRig(t), make(chan error, 1)
+		must(t, r.put(t.Context(), replica.Output{Sync: true, Asks: make([]usig.Request, 1)}))
+		go func() { flushed <- r.flush(t.Context()) }()
+		if synctest.Wait(); len(r.asks) > 0 || len(flushed) > 0 {
+			t.Fatal("something went ahead of the sync")
+		}
+		r.syncEnd <- nil
+		must(t, <-flushed)
+		if len(r.asks) != 1 {
+			t.Fatal("the batch was not released")
+		}
+	})
 }

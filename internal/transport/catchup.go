@@ -19,7 +19,7 @@ const (
 // follow checks an update away from the replica's loop, offers it, and waits until the
 // port stands elsewhere.
 func (p *Port) follow(ctx context.Context, update []byte, checks turnstile) error {
-	for from := p.state.Load().history.Stand(); ; {
+	for {
 		s, err := p.settled(ctx)
 		if err != nil {
 			return err
@@ -27,9 +27,7 @@ func (p *Port) follow(ctx context.Context, update []byte, checks turnstile) erro
 		var refusal error
 		if err := checks.pass(ctx, func() time.Duration {
 			began := time.Now()
-			if _, refusal = membership.Follow(s.history.Current(), update, p.verifier); refusal == nil {
-				return 0
-			}
+			_, refusal = membership.Follow(s.history.Current(), update, p.verifier)
 			return min(restPerCheck*time.Since(began), maxRest)
 		}); err != nil {
 			return err
@@ -45,7 +43,7 @@ func (p *Port) follow(ctx context.Context, update []byte, checks turnstile) erro
 			}
 		}
 		// Someone else may have brought the same update meanwhile.
-		if now := p.state.Load().history.Stand(); now != s.history.Stand() || now != from && errors.Is(refusal, membership.ErrOld) {
+		if p.state.Load().history.Stand() != s.history.Stand() {
 			return nil
 		}
 		if refusal != nil {

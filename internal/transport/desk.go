@@ -15,7 +15,7 @@ const (
 	// Greetings with more than freeGreeting bytes of updates share greetingRate bytes a second.
 	freeGreeting = 16 << 10
 	greetingRate = 32 << 20
-	// A stranger's bad update is followed by a rest so many times as long as its check.
+	// The check of a stranger's update is followed by a rest so many times as long.
 	restPerCheck = 9
 	maxRest      = 250 * time.Millisecond
 )

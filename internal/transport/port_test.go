@@ -195,3 +195,21 @@ func TestOnlyAFailingLinkIsCauseForAnExchange(t *testing.T) {
 		t.Fatal("another stand must bring one exchange at once, and one only")
 	}
 }
+
+func TestHealthyPeersDialOnlyTheirLinks(t *testing.T) {
+	r := newRig(t, 2)
+	var dials atomic.Int64
+	r.dial = func(ctx context.Context, address string) (net.Conn, error) {
+		dials.Add(1)
+		return new(net.Dialer).DialContext(ctx, "tcp", address)
+	}
+	hosts := []*host{r.serve(0), r.serve(1)}
+	for from, h := range hosts {
+		h.awaitLink(t, 1-from)
+		h.Broadcast(chunk(1, 0))
+		expectChunk(t, hosts[1-from], from, 1, 0)
+	}
+	if dials.Load() != 2 {
+		t.Fatalf("%d connections for 2 links", dials.Load())
+	}
+}
