@@ -107,6 +107,11 @@ func TestOnlyTheReplicasDialSupersedes(t *testing.T) {
 			t.Errorf("want %q, got %v", complaint, err)
 		}
 	}
+	unassembled := o
+	unassembled.Cluster = crypt.Digest{}
+	if _, err := Describe(t.Context(), unassembled); err != nil {
+		t.Errorf("Describe before there is a cluster: %v", err)
+	}
 	hello, err := Describe(t.Context(), o)
 	if err != nil || hello.Key != crypt.NewSigner(crypt.Seed{3}).Public() || hello.Quote != nil {
 		t.Errorf("Describe: %v, %v", hello, err)

@@ -123,7 +123,7 @@ func (s *server) handle(conn net.Conn, serial uint64) {
 	case len(greeting) != greetingSize || purpose != kindDial && purpose != kindDescribe:
 		err = errMalformed
 	default:
-		err = s.checkIDs(crypt.Digest(greeting), binary.BigEndian.Uint64(greeting[32:]))
+		err = s.checkIDs(crypt.Digest(greeting), binary.BigEndian.Uint64(greeting[32:]), purpose == kindDescribe)
 	}
 	if err != nil {
 		_, _ = link.Write(frameOf(kindRejected, []byte(err.Error())))
@@ -142,7 +142,7 @@ func (s *server) handle(conn net.Conn, serial uint64) {
 	s.Log.Info("replica disconnected", "reason", s.converse(link, serial))
 }
 
-func (s *server) checkIDs(cluster crypt.Digest, replicaID uint64) error {
+func (s *server) checkIDs(cluster crypt.Digest, replicaID uint64, describing bool) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
@@ -150,6 +150,8 @@ func (s *server) checkIDs(cluster crypt.Digest, replicaID uint64) error {
 		return s.failure
 	case replicaID != uint64(s.ReplicaID):
 		return fmt.Errorf("it serves replica %d, not replica %d: check the address", s.ReplicaID, replicaID)
+	case cluster == crypt.Digest{} && describing:
+		return nil // a cluster is assembled from descriptions, so it has no id yet
 	case cluster == crypt.Digest{}:
 		return errors.New("the greeting names no cluster")
 	case s.Cluster == crypt.Digest{}:
