@@ -5,8 +5,6 @@ package admin
 import (
 	"errors"
 	"fmt"
-	"strconv"
-	"strings"
 )
 
 // ErrMistake matches a request that is wrong in itself, whatever the replicas say.
@@ -18,12 +16,3 @@ func (e mistakeError) Is(target error) bool { return target == ErrMistake }
 func (e mistakeError) Unwrap() error        { return e.error }
 
 func mistake(format string, args ...any) error { return mistakeError{fmt.Errorf(format, args...)} }
-
-// List gives replicas' ids as they stand in a sentence.
-func List(ids []int) string {
-	words := make([]string, len(ids))
-	for i, id := range ids {
-		words[i] = strconv.Itoa(id)
-	}
-	return strings.Join(words, ", ")
-}

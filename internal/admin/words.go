@@ -141,6 +141,9 @@ func (w *words) order(current, next *cluster.Config) {
 }
 
 func (w *words) faults(current, next *cluster.Config) {
+	if next.Faults != current.Faults {
+		w.line("  set f to %d", next.Faults)
+	}
 	w.line("Afterwards N = %d and f = %d.", next.N(), next.Faults)
 	if next.Faults < current.Faults {
 		w.line("Warning: this lowers f from %d to %d: the cluster will tolerate fewer faulty replicas.", current.Faults, next.Faults)
