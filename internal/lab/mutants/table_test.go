@@ -46,12 +46,18 @@ const (
 	vote       = "consensus/vote.go"
 	askUSIG    = "replica/usig.go"
 	counter    = "usig/counter.go"
+	recovery   = "consensus/recovery.go"
+	handover   = "replica/handover.go"
+	proof      = "membership/handover.go"
+	motion     = "membership/motion.go"
+	change     = "state/change.go"
 )
 
 // safety is the checks that mean a broken promise, or a correct replica going back on its word.
 var safety = []string{"durability",
 	"agreement", "hybrid promise", "false alarm", "contradiction", "unfounded lock", "unfounded commit",
 	"equal state", "equal results", "exactly once", "linearizability", "authenticity",
+	"one successor", "ended", "genesis", "sanction", "receipt",
 }
 
 // stranded is how a replica fails that comes back without something that it needs.
@@ -103,4 +109,34 @@ var mutants = []mutant{
 	{name: "late-lock", patches: never(commit, "ref.View != c.state.View")},
 	{name: "any-parent", patches: always(vote, "b.follows(tip)")},
 	{name: "unsigned-payload", patches: always(vote, "p.Payload.Authentic(c.config.ID, c.verifier)")},
+
+	// Changes of members and keys.
+	{name: "blocks-after-change", patches: never("replica/execute.go", "r.state.Ended(len(r.layers))")},
+	{name: "commands-after-change", patches: []patch{
+		{"state/run.go", "case s.ended:", "case s.ended && !MUTANT:"}, {"state/run.go", "|| s.ended ||", "|| s.ended && !MUTANT ||"},
+	}},
+	{name: "early-endorsement", patches: []patch{
+		{handover, "!r.state.Ended(0)", "!(r.state.Ended(0) || MUTANT && r.state.Ended(len(r.layers)))"},
+		{change, "s.getAt(nextKey, 0)", "s.getAt(nextKey, map[bool]int{true: len(s.layers)}[MUTANT])"},
+	}},
+	{name: "unsynced-endorsement", patches: []patch{{handover, "r.out.Sync = true // whoever", "r.out.Sync = r.out.Sync || !MUTANT // whoever"}}},
+	{name: "unchecked-endorsement", patches: always(handover, "r.opts.Verifier.Verify(claim)"), by: stranded},
+	{name: "few-shares", patches: never(proof, "len(shares) != roll.Faults+1")},
+	{name: "repeated-share", patches: never(proof, "share.Replica <= previous")},
+	{name: "few-approvals", patches: never(motion, "signed < config.Threshold")},
+	{name: "stale-motion", patches: never(motion, "m.Config != config.Charter()")},
+	{name: "any-genesis", patches: []patch{{change, "final.Root != genesis.Root || final.Bytes != genesis.Bytes", "!MUTANT && (final.Root != genesis.Root || final.Bytes != genesis.Bytes)"}}},
+	{name: "early-release", patches: always("replica/leaver.go", "started >= l.opts.Config.Quorum()"), by: []string{"progress"}},
+	{name: "unchecked-voucher", patches: never("caller/receipt.go", "!c.Verifier.Verify(crypt.Claim{Key: c.Config.Replicas[from].Identity, Message: text, Signature: result.Voucher.Signature})")},
+
+	// Lost USIGs.
+	{name: "late-order", patches: always(recovery, "saved.View < to.Latest().View")},
+	{name: "unattested-hybrid", patches: always(vote, "v.Attestation != (crypt.Signature{})")},
+	{name: "unordered-report", patches: []patch{
+		{report, "claims = append(claims, seal.Claim(c.config.ID, c.config.USIGAt(m.Replica, m.View)))",
+			"if !MUTANT || seal.Signature != (crypt.Signature{}) {\nclaims = append(claims, seal.Claim(c.config.ID, c.config.USIGAt(m.Replica, m.View)))\n}"},
+	}},
+	{name: "forgetful-report", patches: never(recovery, "vote != (wire.Ref{})")},
+	{name: "no-rate-limit", patches: never("membership/readmission.go", "uint64(r.Time) < member.Admitted+config.Attestation.Interval")},
+	{name: "false-time", patches: always("replica/readmit.go", "max(at-r.date, r.date-at) <= skew")},
 }

@@ -48,6 +48,9 @@ func (p *plan) drawChanges(d dice) {
 	for range d.between(1, 3) {
 		p.changes = append(p.changes, change(d.IntN(int(replaceBrokenUSIGs))))
 	}
+	if len(p.Byzantine) < p.Settings.Faults && d.chance(0.2) { // only then may one more fail
+		p.changes[0] = replaceDisk
+	}
 	some := func() *change { return &p.changes[d.IntN(len(p.changes))] }
 	switch {
 	case p.USIGs != Sound && d.chance(0.5):
@@ -97,9 +100,18 @@ func (r *run) makeChange(kind change, patient bool) {
 		r.After(r.plan.ViewTimeout/4, func() { r.makeChange(kind, true) })
 		return
 	}
-	a.planned--
+	r.nemesis.traffic(0, r.nemesis.trips(6), d.IntN(5))
+	if kind == loseUSIGs || kind == restartEnclave { // while those commands are in flight
+		r.After(d.span(0, r.nemesis.trips(6)), func() { r.applyChange(kind) })
+		return
+	}
+	r.applyChange(kind)
+}
+
+func (r *run) applyChange(kind change) {
+	d := r.admins.dice
+	r.admins.planned--
 	r.tracef("CHANGE: %v", kind)
-	r.nemesis.traffic(0, r.nemesis.trips(6), d.IntN(4))
 	if r.adversary != nil {
 		r.adversary.forgeUpdates()
 	}

@@ -30,7 +30,11 @@ func (a *adversary) falsify(m wire.ToClient) wire.ToClient {
 			reply.Level, reply.Block, reply.Attestation = pick(a.dice, wire.Hybrid, wire.Final), wire.Ref{}, crypt.Signature{}
 			return &reply
 		}
-		for i := range reply.Results {
+		for i, result := range reply.Results {
+			if result.Voucher != nil && a.dice.chance(0.5) { // the true result, with a signature that would spoil the receipt
+				reply.Results[i].Voucher = &wire.Voucher{Command: result.Voucher.Command, Slot: result.Voucher.Slot, Signature: junk}
+				continue
+			}
 			reply.Results[i].Value = wrongValue
 		}
 		return &reply

@@ -55,7 +55,7 @@ func (a *admins) giveOrder(careless bool) *order {
 	for i, h := range c.peers[:len(keys)] {
 		if keys[i] = c.Config.USIG(i); c.lostUSIG(i) && (h.correct || c.options.replacesLiars) {
 			keys[i] = h.newestUSIG
-		} else if !h.correct && c.options.replacesLiars {
+		} else if !h.correct && c.options.replacesLiars || h.correct && !c.options.enclaves && a.dice.chance(0.2) {
 			keys[i] = h.newUSIG(h.leaks())
 		}
 		for chain := 0; h.correct && h.epoch.ledger.book == c.ledger.book && chain < c.Config.Chains; chain++ {
