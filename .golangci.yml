@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [docker, mutants, endurance, variants]
+  build-tags: [docker, mutants, endurance, variants, members]
   timeout: 10m
 
 linters:

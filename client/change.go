@@ -1,13 +1,11 @@
 package client
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 
 	"github.com/duobft/duobft/internal/clienthook"
-	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/membership"
 	"github.com/duobft/duobft/internal/wire"
 )
@@ -31,9 +29,9 @@ func (c *Client) change(ctx context.Context, encoded []byte) error {
 	waiting, stop := context.WithCancel(ctx)
 	defer stop()
 	followed := make(chan bool, 1)
-	if c.hub.current().config.Number < motion.Next.Number {
+	if ended, _ := c.hub.current().history.Fate(motion); !ended {
 		go func() {
-			inForce := c.hub.await(waiting, motion.Next)
+			inForce := c.hub.await(waiting, motion)
 			if followed <- inForce; inForce {
 				stop()
 			}
@@ -52,12 +50,15 @@ func (c *Client) change(ctx context.Context, encoded []byte) error {
 	case err != nil:
 		return err
 	}
-	return fmt.Errorf("the change was accepted, but no replica has shown configuration %d yet, so %w: see `duobft status`", motion.Next.Number, ErrOutcomeUnknown)
+	return fmt.Errorf("the change was accepted, but no replica has shown the next configuration yet, so %w: see `duobft status`", ErrOutcomeUnknown)
 }
 
-// await waits for the configuration with next's number, and reports whether it is next.
-func (h *hub) await(ctx context.Context, next *cluster.Config) bool {
-	for l := h.current(); l.config.Number < next.Number && ctx.Err() == nil && h.ctx.Err() == nil; l = h.current() {
+// await waits until the configuration that a change is for has ended, and reports whether the change ended it.
+func (h *hub) await(ctx context.Context, change *membership.Motion) bool {
+	for l := h.current(); ctx.Err() == nil && h.ctx.Err() == nil; l = h.current() {
+		if ended, _ := l.history.Fate(change); ended {
+			break
+		}
 		select {
 		case <-l.ctx.Done():
 		case <-ctx.Done():
@@ -65,10 +66,6 @@ func (h *hub) await(ctx context.Context, next *cluster.Config) bool {
 	}
 	h.moving.Lock() // so that it has been saved
 	defer h.moving.Unlock()
-	handover, err := membership.DecodeHandover(h.links.history.After(membership.Stand{Config: next.Number - 1}))
-	if err != nil {
-		return false
-	}
-	handover.Next.Genesis = next.Genesis
-	return bytes.Equal(handover.Next.Encode(), next.Encode())
+	_, enacted := h.links.history.Fate(change)
+	return enacted
 }

@@ -69,23 +69,19 @@ func extend(history *membership.History, updates [][]byte, verifier crypt.Verifi
 
 // Applied reports whether History shows that the change has ended the configuration that it was for.
 func (c *Change) Applied() bool {
+	if c.Next != nil {
+		_, enacted := c.History.Fate(c.Motion)
+		return enacted
+	}
 	configs := clusterdir.Configurations(c.History)
 	i := slices.IndexFunc(configs[:len(configs)-1], func(config *cluster.Config) bool { return config.Fingerprint() == c.Config })
-	switch {
-	case i < 0:
-		return false
-	case c.Next == nil:
-		return slices.EqualFunc(configs[i+1].Replicas, c.Recoveries.Latest().USIGs, func(r cluster.Replica, key crypt.PublicKey) bool { return r.USIG == key })
-	}
-	wanted := *c.Next
-	wanted.Genesis = configs[i+1].Genesis
-	return wanted.Fingerprint() == configs[i+1].Fingerprint()
+	return i >= 0 && slices.EqualFunc(configs[i+1].Replicas, c.Recoveries.Latest().USIGs, func(r cluster.Replica, key crypt.PublicKey) bool { return r.USIG == key })
 }
 
 // Result is the configuration that the change would lead to, without its genesis.
 func (c *Change) Result() *cluster.Config {
 	if c.Next != nil {
-		return c.History.Current().Succeed(c.Next)
+		return c.History.Current().Succeed(c.Outcome(c.History.Current()))
 	}
 	recovered := *c.History.Current()
 	recovered.Recoveries = c.Recoveries

@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"bytes"
 	"cmp"
 	"slices"
 
@@ -72,4 +73,23 @@ func (h *History) Links(number uint64) (links []Link) {
 		}
 	}
 	return links
+}
+
+// Fate reports whether the configuration that a change was made for has been ended by
+// anything but a readmission, and whether that was this change.
+func (h *History) Fate(change *Motion) (ended, enacted bool) {
+	last := h.first
+	for _, update := range h.handovers {
+		handover, err := DecodeHandover(update)
+		if err != nil {
+			break
+		}
+		next := handover.Next
+		if next.Basis == (crypt.Digest{}) && last.Charter() == change.Config {
+			next.Genesis = cluster.Genesis{}
+			return true, bytes.Equal(next.Encode(), change.Outcome(last).Encode())
+		}
+		last = next
+	}
+	return false, false
 }

@@ -89,3 +89,19 @@ func TestAStalePartyCatchesUp(t *testing.T) {
 		t.Error("the links do not lead to the current configuration")
 	}
 }
+
+func TestTheFateOfAChangeLooksPastReadmissions(t *testing.T) {
+	c, fresh := attested(), key("restarted", 2).Public()
+	h := membership.NewHistory(c)
+	ours, rival := change(c, func(n *cluster.Config) { n.Threshold = 1 }), change(c, func(n *cluster.Config) { n.Threshold = 3 })
+	readmission := membership.Readmission{Config: c.Fingerprint(), USIG: fresh, Evidence: quote(c, 2, fresh)}
+	for step, command := range [][]byte{readmission.Encode(), approved(ours).Encode()} {
+		next, err := membership.Enact(h.Current(), 0, 0, c.Replicas[2].Identity, command, verifier)
+		expect(t, err, "")
+		h = with(t, h, handover(c, &membership.Motion{Next: next}, 0, 1).Encode())
+		ended, enacted := h.Fate(ours)
+		if _, rivalEnacted := h.Fate(rival); ended != (step == 1) || enacted != ended || rivalEnacted {
+			t.Errorf("step %d: ended %v, enacted %v, and the rival %v", step, ended, enacted, rivalEnacted)
+		}
+	}
+}
