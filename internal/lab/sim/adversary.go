@@ -226,7 +226,7 @@ func (a *adversary) alter(from int, to set, e wire.Envelope) set {
 		}
 	case *wire.SignedCheckpoint:
 		if a.plays(falseSnapshots, 0.5) {
-			altered = a.falseCheckpoint(m)
+			altered = a.falseCheckpoint(from, m)
 		}
 	}
 	if altered == nil {

@@ -134,14 +134,13 @@ func (r *run) applyChange(kind change) {
 	r.tally("change: "+kind.String(), made)
 }
 
-// restartEnclave favours one that has restarted before, to meet the limit on their rate.
+// restartEnclave favours one that has been readmitted before, to meet the limit on their rate.
 func (r *run) restartEnclave() {
 	d := r.admins.dice
 	h := pick(d, r.peers[:r.Config.N()]...)
-	if i := slices.IndexFunc(r.peers[:r.Config.N()], func(h *host) bool { return h.generation > 0 }); i >= 0 && d.chance(0.7) {
+	if i := slices.IndexFunc(r.Config.Replicas, func(m cluster.Replica) bool { return m.Admitted > 0 }); i >= 0 && d.chance(0.9) {
 		h = r.peers[i]
-	}
-	if liars := r.byzantine.ids(); len(liars) > 0 && d.chance(0.3) {
+	} else if liars := r.byzantine.ids(); len(liars) > 0 && d.chance(0.3) {
 		h = r.peers[liars[0]]
 		h.dateError = falseDateError
 	}

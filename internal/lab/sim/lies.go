@@ -110,11 +110,11 @@ func (a *adversary) falseChunk(m *wire.Chunk) *wire.Chunk {
 }
 
 // falseCheckpoint has the members vouch for a state that never was.
-func (a *adversary) falseCheckpoint(m *wire.SignedCheckpoint) *wire.SignedCheckpoint {
+func (a *adversary) falseCheckpoint(from int, m *wire.SignedCheckpoint) *wire.SignedCheckpoint {
 	config, signed := a.c.Config, &wire.SignedCheckpoint{Checkpoint: m.Checkpoint}
 	signed.Checkpoint.Root[0]++
 	signed.Checkpoint.Slot = a.wild(m.Checkpoint.Slot)
-	signers := pick(a.dice, a.c.byzantine, setOf(m.Shares[0].Replica), below(config.Witnesses()))
+	signers := pick(a.dice, a.c.byzantine, setOf(from), below(config.Witnesses()))
 	for _, id := range signers.ids() {
 		signed.Shares = append(signed.Shares, wire.Share{Replica: id, Signature: a.sign(id, signed.Checkpoint.Text(config.ID, config.Number))})
 	}

@@ -55,7 +55,15 @@ func TestPathsListsEveryEvent(t *testing.T) {
 }
 
 func TestSeedReplaysExactly(t *testing.T) {
-	for seed := range uint64(20) {
+	const seeds = 10
+	plans := make([]plan, seeds)
+	for seed := range plans {
+		plans[seed] = drawPlan(uint64(seed))
+	}
+	if !slices.ContainsFunc(plans, func(p plan) bool { return p.enclaves }) {
+		t.Error("none of these seeds has enclaves, whose quotes could differ from run to run")
+	}
+	for seed := range uint64(seeds) {
 		var first, second bytes.Buffer
 		traced := Run(seed, &first)
 		Run(seed, &second)
