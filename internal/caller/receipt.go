@@ -26,7 +26,7 @@ func (c *Caller) vouched(from int, cmd *command, result *wire.Result) bool {
 	if result.Voucher == nil || result.Voucher.Command != cmd.digest || c.peers[from].forger {
 		return false
 	}
-	text := result.VoucherText(c.Config.ID, c.Config.Number, c.Key.Public(), c.name(), cmd.request.Session)
+	text := result.VoucherText(c.Config.Lineage(), c.Config.Number, c.Key.Public(), c.name(), cmd.request.Session)
 	c.peers[from].forger = !c.Verifier.Verify(crypt.Claim{Key: c.Config.Replicas[from].Identity, Message: text, Signature: result.Voucher.Signature})
 	return !c.peers[from].forger
 }

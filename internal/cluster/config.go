@@ -127,6 +127,7 @@ type Config struct {
 	// Leavers were in the last configuration, and may hold this one's genesis.
 	Leavers    []Replica
 	Recoveries Recoveries
+	lineage    crypt.Digest
 }
 
 // N is the number of replicas.

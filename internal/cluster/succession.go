@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/duobft/duobft/internal/crypt"
 )
 
 // Draft returns a copy to make the next configuration from, with the USIG keys of a view.
@@ -49,7 +51,10 @@ func (c *Config) ValidateNext(next *Config) error {
 // leaves out, and with those of c's replicas that may still have to serve state.
 func (c *Config) Succeed(next *Config) *Config {
 	full := *next
-	full.Replicas = slices.Clone(next.Replicas)
+	full.Replicas, full.lineage = slices.Clone(next.Replicas), c.lineage
+	if roll := next.Roll(); !roll.SameSigners(c.Roll()) {
+		full.lineage = roll.Descend(c.ID, c.Lineage())
+	}
 	for _, old := range c.Replicas {
 		i := full.Index(old.ID)
 		moved := i < 0 || full.Replicas[i].Address != ""
@@ -69,4 +74,23 @@ func (c *Config) Peers() []Replica { return slices.Concat(c.Replicas, c.Leavers)
 // Index is the place in Replicas of the replica with an id, or -1.
 func (c *Config) Index(id int) int {
 	return slices.IndexFunc(c.Replicas, func(r Replica) bool { return r.ID == id })
+}
+
+// Lineage covers the cluster id and each configuration since the first whose signers
+// differed from the last's. Those are the only ones that a receipt must show.
+func (c *Config) Lineage() crypt.Digest {
+	if c.lineage == (crypt.Digest{}) {
+		return c.ID
+	}
+	return c.lineage
+}
+
+// SameSigners reports whether two rolls accept the same signatures.
+func (r Roll) SameSigners(other Roll) bool {
+	return r.Faults == other.Faults && slices.Equal(r.Identities, other.Identities)
+}
+
+// Descend adds the roll's configuration to a lineage.
+func (r Roll) Descend(cluster, lineage crypt.Digest) crypt.Digest {
+	return crypt.Hash(crypt.NewText("lineage", cluster).Digest(lineage).Digest(r.Fingerprint(cluster)))
 }

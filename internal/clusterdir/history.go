@@ -38,6 +38,9 @@ func LoadHistory(dir string) (*membership.History, error) {
 	if replica {
 		cure = "copy that file, and any missing before it, from another replica's " + filepath.Join(DataDir, HistoryDir)
 	}
+	if replica && len(entries) > 0 {
+		_ = syncDir(historyDir(dir)) // a crash may have come between a rename and its sync; a read-only copy has none
+	}
 	history, verifier := membership.NewHistory(first), crypt.NewVerifier()
 	for _, entry := range entries {
 		var reached membership.Stand

@@ -33,9 +33,9 @@ func (l Link) Text(id crypt.Digest) []byte {
 	return crypt.NewText("handover", id).Uint(l.Number - 1).Digest(l.Fingerprint(id)).Digest(l.Encoding)
 }
 
-// Follows reports whether the link leads on from the configuration with the given roll.
+// Follows reports whether the link is signed by the replicas of an earlier configuration's roll.
 func (l Link) Follows(id crypt.Digest, last cluster.Roll, verifier crypt.Verifier) bool {
-	return l.Number == last.Number+1 && Witnessed(last, l.Text(id), l.Shares, verifier)
+	return l.Number > last.Number && Witnessed(last, l.Text(id), l.Shares, verifier)
 }
 
 // Witnessed reports whether shares are the signatures on text of exactly f+1 replicas, in order.

@@ -26,6 +26,7 @@ func (s Stand) Compare(other Stand) int {
 type History struct {
 	first, current *cluster.Config
 	handovers      [][]byte
+	links          []Link
 	// order is the latest recovery order of the current configuration, or nil.
 	order []byte
 }
@@ -49,9 +50,14 @@ func (h *History) With(update []byte, verifier crypt.Verifier) (*History, error)
 	case err != nil:
 		return nil, err
 	case next.Number == h.current.Number:
-		return &History{h.first, next, h.handovers, update}, nil
+		return &History{h.first, next, h.handovers, h.links, update}, nil
 	}
-	return &History{h.first, next, append(slices.Clip(h.handovers), update), nil}, nil
+	longer := &History{h.first, next, append(slices.Clip(h.handovers), update), h.links, nil}
+	if next.Lineage() != h.current.Lineage() {
+		handover, _ := DecodeHandover(update) // Follow has decoded it
+		longer.links = append(slices.Clip(h.links), handover.Link())
+	}
+	return longer, nil
 }
 
 // After is the update that a party at a stand needs next, or nil if there is none.
@@ -65,14 +71,12 @@ func (h *History) After(s Stand) []byte {
 	return h.handovers[s.Config-h.first.Number]
 }
 
-// Links lead from the first configuration to the one with a number, or to the last.
-func (h *History) Links(number uint64) (links []Link) {
-	for _, update := range h.handovers {
-		if handover, err := DecodeHandover(update); err == nil && handover.Next.Number <= number {
-			links = append(links, handover.Link())
-		}
+// Links are the handovers that changed the signers, up to the configuration with a number.
+func (h *History) Links(number uint64) []Link {
+	if later := slices.IndexFunc(h.links, func(l Link) bool { return l.Number > number }); later >= 0 {
+		return slices.Clone(h.links[:later])
 	}
-	return links
+	return slices.Clone(h.links)
 }
 
 // Fate reports whether the configuration that a change was made for has been ended by

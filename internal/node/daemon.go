@@ -11,13 +11,15 @@ import (
 )
 
 const (
-	minRedial = 5 * time.Millisecond
-	maxRedial = 250 * time.Millisecond
+	minRedial   = 5 * time.Millisecond
+	maxRedial   = 250 * time.Millisecond
+	daemonGrace = 10 * time.Second
 )
 
 // daemon keeps a link to a USIG in another process, busy or not, and so sees it restart.
 type daemon struct {
 	options remote.Options
+	listed  time.Time
 	stop    context.CancelFunc
 	state   atomic.Pointer[daemonState]
 }
@@ -30,7 +32,7 @@ type daemonState struct {
 }
 
 func newDaemon(o remote.Options, stop context.CancelFunc) *daemon {
-	d := &daemon{options: o, stop: stop}
+	d := &daemon{options: o, listed: time.Now(), stop: stop}
 	d.state.Store(&daemonState{})
 	return d
 }

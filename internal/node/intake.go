@@ -30,7 +30,7 @@ type peerInput struct {
 
 // intake is the transport's handler. It lines up what arrives, for the loop.
 type intake struct {
-	cluster  crypt.Digest
+	config   *cluster.Config
 	verifier crypt.Verifier
 	wake     chan struct{}
 	peers    *inbox[int, peerInput]
@@ -50,7 +50,7 @@ func newIntake(config *cluster.Config, verifier crypt.Verifier) *intake {
 	}
 	wake := make(chan struct{}, 1)
 	return &intake{
-		cluster: config.ID, verifier: verifier, wake: wake,
+		config: config, verifier: verifier, wake: wake,
 		attested: make(chan []usig.Statement, 1), calls: make(chan func(member), 1),
 		peers:   newInbox[int, peerInput](ids, peerLineBytes, len(ids)*peerLineBytes, wake),
 		clients: newInbox[crypt.PublicKey, func(core)](keys, keyLineBytes, allClientBytes, wake),
@@ -88,8 +88,8 @@ func (in *intake) call(ctx context.Context, f func(member)) error {
 }
 
 func (in *intake) FromPeer(ctx context.Context, from int, e wire.Envelope, size int) error {
-	if p, ok := e.Message.(*wire.Proposal); ok && p.Payload != nil {
-		p.Payload.Authentic(in.cluster, in.verifier) // the verdict is kept for the loop
+	if p, ok := e.Message.(*wire.Proposal); ok && p.Payload != nil && from < in.config.N() {
+		p.Payload.Authentic(in.config.ID, in.verifier) // the verdict is kept for the loop
 	}
 	return in.peers.put(ctx, from, peerInput{from, e}, size)
 }

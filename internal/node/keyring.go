@@ -120,10 +120,12 @@ func (k *keyring) partIn(config *cluster.Config) (p part) {
 		p.inProcess, p.usig = true, k.dir.USIGs[i]
 		return p
 	}
-	// A daemon that is down is judged by its last answer, and one that never gave any may have the key.
+	// A daemon that is down is judged by its last answer. One that never gave any may have
+	// the key, but is not waited for long once another has answered.
+	heard := slices.ContainsFunc(k.daemons, func(d *daemon) bool { return d.state.Load().answered })
 	p.usigLost = !slices.ContainsFunc(k.daemons, func(d *daemon) bool {
 		s := d.state.Load()
-		return !s.answered || s.hello.Key == key
+		return s.hello.Key == key || !s.answered && (!heard || time.Since(d.listed) < daemonGrace)
 	})
 	return p
 }

@@ -148,7 +148,11 @@ func (t *term) watchKeys(linkChanged chan<- struct{}) {
 // If the term ends first there is no verdict, and the port offers the update to the next.
 func (t *term) offer(ctx context.Context, update []byte, verifier crypt.Verifier) error {
 	if !t.isMember() {
-		_, err := membership.Follow(t.config, update, verifier)
+		next, err := membership.Follow(t.config, update, verifier)
+		if err == nil && next.Number == t.config.Number && t.part.index < 0 {
+			// It may be a member whose key is missing, and then only its votes can tell.
+			return errors.New("this replica is not running as a member, so it takes no recovery order")
+		}
 		if err == nil {
 			t.end(termOver{update})
 		}

@@ -199,3 +199,25 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+func TestOnlyChangesOfSignersAddLinks(t *testing.T) {
+	rotated := changed(t, changed(t, first(), 0, 1, 2, 3), 0, 1, 2, 9)
+	latest := changed(t, rotated, 0, 1, 2, 9)
+	r := issue(latest)
+	if err := verify(first(), r.Encode()); err != nil || len(r.Links) != 1 || !bytes.Contains(r.Text(), lineage(latest)) {
+		t.Fatalf("three changes gave %d links, and %v", len(r.Links), err)
+	}
+	r.Links = nil // its two signers are in the first configuration too
+	if verify(first(), r.Encode()) == nil {
+		t.Error("a link was dropped unnoticed")
+	}
+	r.Shares = witness(first().Current(), r.Text())
+	if verify(latest, r.Encode()) == nil {
+		t.Error("old keys spoke for a configuration that the directory knows to have others")
+	}
+}
+
+func lineage(history *membership.History) []byte {
+	digest := history.Current().Lineage()
+	return digest[:]
+}

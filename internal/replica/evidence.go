@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"bytes"
 	"slices"
 
 	"github.com/duobft/duobft/internal/cluster"
@@ -41,14 +42,20 @@ func (r *Replica) evidenceKey(replica int) []byte {
 	return crypt.Text{storage.EvidencePrefix}.Digest(r.config.USIG(replica))
 }
 
+// undoneKey holds the charter under which a hybrid commit was undone. The alarm lasts until the administrators act.
+var undoneKey = []byte{storage.EvidencePrefix}
+
 func (r *Replica) loadEvidence() error {
+	charter := r.config.Charter()
+	undone, _, err := r.opts.Store.Get(undoneKey)
+	r.suspects.undone = bytes.Equal(undone, charter[:])
 	for replica := range r.config.N() {
 		if e := load(r, r.evidenceKey(replica), wire.DecodeEvidence); e != nil && r.config.Convicts(replica, e.A, e.B, r.opts.Verifier) {
 			e.Replica = replica // its index may have changed
 			r.holdEvidence(e)
 		}
 	}
-	return nil
+	return err
 }
 
 func (r *Replica) onEvidence(e *wire.Evidence) {
@@ -95,7 +102,9 @@ func (r *Replica) shareEvidence(peer int, status *wire.Status) {
 
 func (r *Replica) raiseAlarm(l *layer) {
 	r.suspects.undone = true
-	r.log.Error("a hybrid commit was undone, which only a broken USIG can cause; only BFT answers are given from now on",
+	r.batch.Set(undoneKey, crypt.Text(nil).Digest(r.config.Charter()))
+	r.write()
+	r.log.Error("a hybrid commit was undone, which only a broken USIG can cause; only BFT answers are given until the administrators make a change",
 		"height", l.slot, "block", l.block)
 	r.observeLayer(HybridUndone, l)
 }

@@ -46,9 +46,10 @@ type Replica struct {
 	petition    petition
 
 	// usig is nil if the USIG is elsewhere; then asking says that it has a batch.
-	usig    usig.Device
-	asking  bool
-	askedAt time.Duration
+	usig      usig.Device
+	asking    bool
+	askedAt   time.Duration
+	homeKnown bool
 
 	// now leaves out any time for which the replica was not running, so that its
 	// own stalls are not blamed on the primary. hostNow is the host's clock.

@@ -6,6 +6,7 @@ import (
 	"github.com/duobft/duobft/internal/consensus"
 	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/replica"
+	"github.com/duobft/duobft/internal/storage"
 	"github.com/duobft/duobft/internal/usig"
 	"github.com/duobft/duobft/internal/wire"
 )
@@ -267,4 +268,16 @@ func TestRuleOneQCIsNotFinal(t *testing.T) {
 	s.expect(s.answer(3, request, wire.Final) == "", "the dropped block was never called final")
 	s.expectEvent(replica.HybridUndone, 1, 2, 3)
 	s.expect(s.finish(request) == "1", "its command runs once, in a later block")
+
+	// The alarm outlasts a restart, even where there is no evidence.
+	var forget storage.Batch
+	forget.DeleteRange([]byte{storage.EvidencePrefix, 0}, []byte{storage.EvidencePrefix + 1})
+	store := s.nodes[1].store
+	s.expect(store.Apply(&forget) == nil, "the evidence is removed")
+	store.Sync(store.Applied())
+	s.restart(1)
+	s.cut = either(is[*wire.Evidence], s.cut)
+	next := s.request("next")
+	s.finish(next)
+	s.expect(len(s.nodes[1].Info().Evidence) == 0 && s.answer(1, next, wire.Voted)+s.answer(1, next, wire.Hybrid) == "", "no early answer")
 }

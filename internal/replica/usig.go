@@ -1,17 +1,35 @@
 package replica
 
 import (
+	"bytes"
 	"fmt"
 
+	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/storage"
 	"github.com/duobft/duobft/internal/usig"
 )
 
 var usigKey = []byte{storage.USIGPrefix}
 
-func (r *Replica) loadUSIG() error {
+// home is a record, and its key, of where the USIG with the listed key has counted.
+func (r *Replica) home() (key, record []byte) {
+	key = crypt.Text{storage.USIGPrefix}.Digest(r.config.USIG(r.opts.ID))
 	if r.opts.USIGKey == nil {
-		return nil
+		return key, []byte("outside")
+	}
+	return key, []byte("inside")
+}
+
+func (r *Replica) loadUSIG() error {
+	key, here := r.home()
+	home, settled, err := r.opts.Store.Get(key)
+	if r.homeKnown = settled; settled && !bytes.Equal(home, here) && !r.opts.USIGLost {
+		r.log.Error("this replica's USIG key has attested " + string(home) + " its process, and a second counter would contradict the first; " +
+			"it is not used until the key is put back there or replaced")
+		r.opts.USIGKey, r.opts.USIGLost = nil, true
+	}
+	if err != nil || r.opts.USIGKey == nil {
+		return err
 	}
 	saved, _, err := r.opts.Store.Get(usigKey)
 	if err != nil {
@@ -59,6 +77,11 @@ func (r *Replica) Attested(answers []usig.Statement) {
 		return
 	}
 	r.asking = false
+	if !r.homeKnown {
+		r.homeKnown = true
+		r.batch.Set(r.home())
+		r.write()
+	}
 	for _, answer := range answers {
 		if index := answer.Lane.Chain(); index < len(r.chains) {
 			r.chains[index].Attested(answer)

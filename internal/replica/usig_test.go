@@ -108,3 +108,17 @@ func TestACrashAroundEachBatchOfAnOutsideUSIG(t *testing.T) {
 		}
 	}
 }
+
+func TestAKeyThatHasAttestedInsideIsNotUsedOutside(t *testing.T) {
+	s := newStage(t, 4)
+	s.commit("a")
+	s.nodes[1].outsideUSIG = true
+	s.nodes[1].interrupt = func(out replica.Output) bool {
+		s.expect(len(out.Asks) == 0, "nothing is asked of a second counter")
+		return false
+	}
+	s.restart(1)
+	s.crash(2)
+	s.commit("b") // replica 1's identity key completes the QC
+	s.expect(s.nodes[1].Info().USIGLost, "replica 1 says that its USIG is lost")
+}

@@ -19,7 +19,7 @@ func (r *Replica) vouch(request *wire.Request, results []wire.Result) (signed []
 	for i, result := range signed {
 		if wanted(result) {
 			voucher := *result.Voucher
-			text := result.VoucherText(r.config.ID, r.config.Number, request.Client, r.state.ClientName(request.Client), request.Session)
+			text := result.VoucherText(r.config.Lineage(), r.config.Number, request.Client, r.state.ClientName(request.Client), request.Session)
 			voucher.Signature = r.opts.Identity.Sign(text)
 			signed[i].Voucher = &voucher
 			count++

@@ -112,6 +112,9 @@ func Verify(e Evidence, p Policy, reportData [64]byte) (Verdict, error) {
 		return Verdict{}, fmt.Errorf("the policy does not accept the measurement %x; run a listed build or change the policy", measurement)
 	case q.enclave.debug():
 		return Verdict{}, errors.New("the enclave runs in debug mode, so its host can read its memory; build it without debug")
+	case q.enclave.attributes()[0]&(initFlag|mode64Flag|specialKeyFlags) != initFlag|mode64Flag:
+		// The measurement does not cover these, and the same pages would be other instructions in 32-bit mode.
+		return Verdict{}, errors.New("the enclave is not an ordinary 64-bit one; sign it with the attributes in its manifest")
 	case q.enclave.data() != reportData:
 		return Verdict{}, errors.New("the quote's report data is not what was expected: it vouches for something else")
 	default:
@@ -153,3 +156,6 @@ func quoted(text string) string {
 	}
 	return fmt.Sprintf("%+q", text)
 }
+
+// Flags in the first byte of an enclave's attributes. The special keys are those for provisioning and launching.
+const initFlag, mode64Flag, specialKeyFlags = 0x01, 0x04, 0x30

@@ -48,6 +48,7 @@ func (c trial) refused(t *testing.T, want string) {
 
 func TestEachFaultIsRefusedByItsOwnCheck(t *testing.T) {
 	for fault, want := range map[sgxtest.Fault]string{
+		sgxtest.Mode32:                   "64-bit",
 		sgxtest.Debug:                    "debug mode",
 		sgxtest.WrongQE:                  "MRSIGNER differs",
 		sgxtest.DebugQE:                  "attributes differ",

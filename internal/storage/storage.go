@@ -29,7 +29,7 @@ type Store interface {
 const (
 	StampPrefix      = 'i' // the format, cluster and replica that the store belongs to
 	StandPrefix      = 'n' // the configuration that the votes and the log belong to
-	USIGPrefix       = 'u' // the in-process USIG's state
+	USIGPrefix       = 'u' // the in-process USIG's state, and where each key has attested
 	ChainPrefix      = 'c' // each chain's view, lock and last vote
 	BlockPrefix      = 'h' // the log: headers and their signatures
 	PayloadPrefix    = 'p' // the log: payloads

@@ -11,9 +11,9 @@ type Voucher struct {
 	Signature crypt.Signature
 }
 
-// VoucherText is what the signature in the result's Voucher covers.
-func (r *Result) VoucherText(cluster crypt.Digest, config uint64, client crypt.PublicKey, name string, session Session) []byte {
-	return crypt.NewText("receipt", cluster).Uint(config).Digest(client).Digest(crypt.Hash([]byte(name))).
+// VoucherText is what the signature in the result's Voucher covers. The lineage is cluster.Config's.
+func (r *Result) VoucherText(lineage crypt.Digest, config uint64, client crypt.PublicKey, name string, session Session) []byte {
+	return crypt.NewText("receipt", lineage).Uint(config).Digest(client).Digest(crypt.Hash([]byte(name))).
 		Uint(session.Birth).Uint(session.Nonce).Uint(r.Sequence).Digest(r.Voucher.Command).Uint(r.Voucher.Slot).
 		Uint(uint64(r.Outcome)).Digest(crypt.Hash(r.Value))
 }

@@ -107,12 +107,13 @@ func (y *history) checkReceipt(call *Call, event caller.Event) {
 		return
 	}
 	first, body := c.origin.First(), call.command.encode()
-	roll, verified := first.Roll(), true
+	roll, lineage, verified := first.Roll(), first.ID, true
 	for _, link := range client.followed.Links(receipt.Config) {
 		roll, verified = link.Roll, verified && link.Follows(first.ID, roll, verifier{})
+		lineage = link.Descend(first.ID, lineage)
 	}
-	text := event.Result.VoucherText(first.ID, receipt.Config, client.route.Client, receipt.Name, receipt.Session)
-	if !verified || roll.Number != receipt.Config || !membership.Witnessed(roll, text, receipt.Shares, verifier{}) || voucher.Command != crypt.Hash(body) {
+	text := event.Result.VoucherText(lineage, receipt.Config, client.route.Client, receipt.Name, receipt.Session)
+	if !verified || roll.Number > receipt.Config || !membership.Witnessed(roll, text, receipt.Shares, verifier{}) || voucher.Command != crypt.Hash(body) {
 		c.fail("receipt", "that of %s's #%d does not verify", client.name, call.sequence)
 	}
 	holdsCommand := func(r *wire.Request) bool {

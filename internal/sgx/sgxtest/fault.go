@@ -6,6 +6,8 @@ type Fault int
 // Faults in quotes.
 const (
 	Debug Fault = iota
+	// Mode32 quotes an enclave that runs in 32-bit mode.
+	Mode32
 	WrongQE
 	DebugQE
 	UnboundKey

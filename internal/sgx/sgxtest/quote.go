@@ -31,6 +31,9 @@ func (a *Authority) Quote(measurement [32]byte, reportData [64]byte) []byte {
 	little.PutUint16(header[2:], 2)                                                       // ECDSA on P-256.
 	copy(header[12:], "\x93\x9a\x72\x33\xf7\x9c\x4c\xa9\x94\x0a\x0d\xb3\x95\x7f\x06\x07") // Intel, as the vendor.
 	report := newReport(0, a.has(Debug), reportData[:])
+	if a.has(Mode32) {
+		report[48] &^= mode64
+	}
 	copy(report[64:], measurement[:])
 
 	signed := slices.Concat(header, report)
