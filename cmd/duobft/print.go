@@ -66,18 +66,22 @@ func (o object) withBytes(name string, data []byte) object {
 	return o
 }
 
-// encodeJSON also escapes DEL and the C1 controls, which encoding/json leaves and some terminals obey.
 func encodeJSON(value any) (string, error) {
 	raw, err := json.Marshal(value)
+	return escapeJSONControls(string(raw)), err
+}
+
+// escapeJSONControls escapes DEL and the C1 controls, which JSON encoders leave and some terminals obey.
+func escapeJSONControls(text string) string {
 	var safe strings.Builder
-	for _, r := range string(raw) {
+	for _, r := range text {
 		if r >= 0x7f && r <= 0x9f {
 			safe.WriteString(`\u00` + strconv.FormatInt(int64(r), 16))
 		} else {
 			safe.WriteRune(r)
 		}
 	}
-	return safe.String(), err
+	return safe.String()
 }
 
 func printJSON(w io.Writer, value any) error {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"slices"
 	"strings"
 
@@ -15,30 +14,6 @@ import (
 	"github.com/duobft/duobft/kv"
 	"github.com/spf13/cobra"
 )
-
-// levelFlag is --log-level. A logger made from it follows its changes.
-type levelFlag struct{ slog.LevelVar }
-
-func addLevelFlag(cmd *cobra.Command, initial slog.Level) *levelFlag {
-	level := &levelFlag{}
-	level.LevelVar.Set(initial)
-	cmd.Flags().Var(level, "log-level", "debug, info, warn or error")
-	return level
-}
-
-func (l *levelFlag) logger() *slog.Logger {
-	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: l}))
-}
-
-func (l *levelFlag) Type() string   { return "level" }
-func (l *levelFlag) String() string { return strings.ToLower(l.Level().String()) }
-
-func (l *levelFlag) Set(text string) error {
-	if l.UnmarshalText([]byte(text)) != nil {
-		return errors.New("use debug, info, warn or error")
-	}
-	return nil
-}
 
 func serveCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -49,12 +24,12 @@ func serveCommand() *cobra.Command {
 		Args:    operands(0, 0),
 	}
 	dir := cmd.Flags().String("dir", "", "the replica's directory")
-	level := addLevelFlag(cmd, slog.LevelInfo)
+	logs := addLogFlags(cmd, slog.LevelInfo)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if err := requireDir(*dir, "a replica's directory, such as cluster/replica-0"); err != nil {
 			return err
 		}
-		return serve(cmd.Context(), []string{*dir}, nil, level, func() {})
+		return serve(cmd.Context(), []string{*dir}, nil, logs, func() {})
 	}
 	return cmd
 }
@@ -69,14 +44,14 @@ no cluster, one is made first, as by init and with the same flags.`,
 		Args:    operands(0, 0),
 	}
 	dir := cmd.Flags().String("dir", "", "the cluster's directory")
-	level, plan := addLevelFlag(cmd, slog.LevelWarn), addPlanFlags(cmd)
+	logs, plan := addLogFlags(cmd, slog.LevelWarn), addPlanFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if err := requireDir(*dir, "a cluster's directory, or a new one"); err != nil {
 			return err
 		}
 		dirs, err := clusterdir.ReplicaDirs(*dir)
 		if given := plan.given(); len(dirs) > 0 && given != nil {
-			level.logger().Warn("the cluster exists and keeps its settings", "ignored", strings.Join(given, " "))
+			logs.logger().Warn("the cluster exists and keeps its settings", "ignored", strings.Join(given, " "))
 		}
 		if err == nil && len(dirs) == 0 {
 			if err = plan.create(*dir, cmd.OutOrStdout(), cmd.ErrOrStderr()); err == nil {
@@ -91,9 +66,9 @@ no cluster, one is made first, as by init and with the same flags.`,
 			return err
 		}
 		if len(gone) > 0 {
-			level.logger().Warn("these replicas have left the cluster, and are not started", "directories", strings.Join(gone, " "))
+			logs.logger().Warn("these replicas have left the cluster, and are not started", "directories", strings.Join(gone, " "))
 		}
-		return serve(cmd.Context(), dirs, leavers, level, func() {
+		return serve(cmd.Context(), dirs, leavers, logs, func() {
 			fmt.Fprintf(cmd.OutOrStdout(), "The cluster is up; Ctrl-C stops it. In another terminal, try:\n  duobft put --dir %s greeting hello\n",
 				shellWord(clusterdir.ClientDir(*dir)))
 		})
@@ -103,8 +78,8 @@ no cluster, one is made first, as by init and with the same flags.`,
 
 // serve runs replicas until a signal comes or one of them fails, and then stops them all.
 // A leaver need not start: it may have lost its store, or its address to its replacement.
-func serve(ctx context.Context, dirs, leavers []string, level *levelFlag, ready func()) (err error) {
-	log := level.logger()
+func serve(ctx context.Context, dirs, leavers []string, logs *logFlags, ready func()) (err error) {
+	log := logs.logger()
 	ctx, stop := untilSignal(ctx)
 	defer stop()
 	ctx, halt := context.WithCancel(ctx)
@@ -131,7 +106,7 @@ func serve(ctx context.Context, dirs, leavers []string, level *levelFlag, ready 
 	<-ctx.Done()
 	log.Info("stopping")
 	if len(dirs) > 1 {
-		level.LevelVar.Set(slog.LevelError) // or each would warn of losing the others
+		logs.level.LevelVar.Set(slog.LevelError) // or each would warn of losing the others
 	}
 	return nil
 }

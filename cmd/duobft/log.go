@@ -1,0 +1,70 @@
+package main
+
+import (
+	"errors"
+	"io"
+	"log/slog"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+)
+
+// logFlags are --log-level and --log-format. A logger made from them follows changes of level.
+type logFlags struct {
+	level  levelFlag
+	format formatFlag
+}
+
+func addLogFlags(cmd *cobra.Command, level slog.Level) *logFlags {
+	f := &logFlags{format: "text"}
+	f.level.LevelVar.Set(level)
+	cmd.Flags().Var(&f.level, "log-level", "debug, info, warn or error")
+	cmd.Flags().Var(&f.format, "log-format", "text, or json for one object a line")
+	return f
+}
+
+func (f *logFlags) logger() *slog.Logger { return f.loggerTo(os.Stderr) }
+
+func (f *logFlags) loggerTo(w io.Writer) *slog.Logger {
+	options := &slog.HandlerOptions{Level: &f.level}
+	if f.format == "json" {
+		return slog.New(slog.NewJSONHandler(safeJSONWriter{w}, options))
+	}
+	return slog.New(slog.NewTextHandler(w, options))
+}
+
+// safeJSONWriter is given whole lines of JSON.
+type safeJSONWriter struct{ to io.Writer }
+
+func (w safeJSONWriter) Write(line []byte) (int, error) {
+	if _, err := io.WriteString(w.to, escapeJSONControls(string(line))); err != nil {
+		return 0, err
+	}
+	return len(line), nil
+}
+
+type levelFlag struct{ slog.LevelVar }
+
+func (l *levelFlag) Type() string   { return "level" }
+func (l *levelFlag) String() string { return strings.ToLower(l.Level().String()) }
+
+func (l *levelFlag) Set(text string) error {
+	if l.UnmarshalText([]byte(text)) != nil {
+		return errors.New("use debug, info, warn or error")
+	}
+	return nil
+}
+
+type formatFlag string
+
+func (f *formatFlag) Type() string   { return "format" }
+func (f *formatFlag) String() string { return string(*f) }
+
+func (f *formatFlag) Set(text string) error {
+	if text != "text" && text != "json" {
+		return errors.New("use text or json")
+	}
+	*f = formatFlag(text)
+	return nil
+}
