@@ -29,6 +29,21 @@ var (
 	hostName   = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9._-]{0,252}$`)
 )
 
+// SettingError is a mistake that a reader of files can trace to a line.
+type SettingError struct {
+	error
+	// Setting is its name in the file, such as "window" or "replica.address", and
+	// Value tells apart those of one name. Either may be empty.
+	Setting, Value string
+}
+
+func (e SettingError) Unwrap() error { return e.error }
+
+// Blame makes a SettingError.
+func Blame(setting, value, format string, args ...any) error {
+	return SettingError{fmt.Errorf(format, args...), setting, value}
+}
+
 // replicasPerFault is k in N ≥ kf+1.
 func (p Protocol) replicasPerFault() int {
 	if p == MinBFT {
@@ -50,14 +65,15 @@ func (c *Config) Validate() error {
 
 func (c *Config) validateParties() error {
 	if c.ID == (crypt.Digest{}) {
-		return errors.New("the cluster id is zero: restore the id that the cluster was made with")
+		return Blame("id", "", "the cluster id is zero: restore the id that the cluster was made with")
 	}
 	if err := c.ValidateFor(c.N()); err != nil {
 		return err
 	}
 	for i, replica := range c.Replicas {
 		if replica.ID < 0 || replica.ID > MaxID || i > 0 && replica.ID <= c.Replicas[i-1].ID {
-			return fmt.Errorf("the replica id %d is repeated, out of order or out of range: give each one of its own, from 0 to %d", replica.ID, MaxID)
+			return Blame("replica.id", strconv.Itoa(replica.ID),
+				"the replica id %d is repeated, out of order or out of range: give each one of its own, from 0 to %d", replica.ID, MaxID)
 		}
 	}
 	switch {
@@ -66,7 +82,7 @@ func (c *Config) validateParties() error {
 	case len(c.Admins) > MaxAdmins:
 		return fmt.Errorf("there are %d administrators: list at most %d", len(c.Admins), MaxAdmins)
 	case c.Threshold < min(1, len(c.Admins)) || c.Threshold > len(c.Admins):
-		return fmt.Errorf("the threshold is %d: with %d administrators, use %d to %[2]d", c.Threshold, len(c.Admins), min(1, len(c.Admins)))
+		return Blame("threshold", "", "the threshold is %d: with %d administrators, use %d to %[2]d", c.Threshold, len(c.Admins), min(1, len(c.Admins)))
 	}
 	return cmp.Or(validateNames("client", c.Clients), validateNames("administrator", c.Admins), c.validateKeys(), c.Attestation.validate())
 }
@@ -88,30 +104,30 @@ func (a *Attestation) validate() error {
 func (s Settings) ValidateFor(n int) error {
 	switch {
 	case s.Protocol != DuoBFT && s.Protocol != MinBFT:
-		return fmt.Errorf("protocol is %q: use %q or %q", s.Protocol, DuoBFT, MinBFT)
+		return Blame("protocol", "", "protocol is %q: use %q or %q", s.Protocol, DuoBFT, MinBFT)
 	case s.Votes != VotesAll && s.Votes != VotesLinear:
-		return fmt.Errorf("votes is %q: use %q or %q", s.Votes, VotesAll, VotesLinear)
+		return Blame("votes", "", "votes is %q: use %q or %q", s.Votes, VotesAll, VotesLinear)
 	case s.Primaries != PrimariesOne && s.Primaries != PrimariesAll:
-		return fmt.Errorf("primaries is %q: use %q or %q", s.Primaries, PrimariesOne, PrimariesAll)
+		return Blame("primaries", "", "primaries is %q: use %q or %q", s.Primaries, PrimariesOne, PrimariesAll)
 	case n < 1 || n > MaxReplicas:
 		return fmt.Errorf("there are %d replicas: use 1 to %d (4 tolerate one fault)", n, MaxReplicas)
 	case s.Faults < 0 || s.Faults > MaxReplicas:
-		return fmt.Errorf("faults is %d: with %d replicas, use 0 to %d", s.Faults, n, s.Protocol.MostFaults(n))
+		return Blame("faults", "", "faults is %d: with %d replicas, use 0 to %d", s.Faults, n, s.Protocol.MostFaults(n))
 	case s.Faults > s.Protocol.MostFaults(n):
 		k := s.Protocol.replicasPerFault()
-		return fmt.Errorf("%d replicas are too few for faults = %d, as %s needs N >= %df+1: use at least %d replicas, or lower faults to %d",
+		return Blame("faults", "", "%d replicas are too few for faults = %d, as %s needs N >= %df+1: use at least %d replicas, or lower faults to %d",
 			n, s.Faults, s.Protocol, k, k*s.Faults+1, s.Protocol.MostFaults(n))
 	case s.Chains < 1 || s.Chains > MaxChains:
-		return fmt.Errorf("chains is %d: use 1 to %d", s.Chains, MaxChains)
+		return Blame("chains", "", "chains is %d: use 1 to %d", s.Chains, MaxChains)
 	case s.Primaries == PrimariesAll && s.Chains == 1:
-		return fmt.Errorf("primaries is %q, but a single chain has a single primary: raise chains (to %d, say), or set primaries to %q",
+		return Blame("primaries", "", "primaries is %q, but a single chain has a single primary: raise chains (to %d, say), or set primaries to %q",
 			PrimariesAll, max(n, 2), PrimariesOne)
 	case s.Window < 1 || s.Window > MaxWindow:
-		return fmt.Errorf("window is %d: use 1 to %d (the default is %d)", s.Window, MaxWindow, DefaultWindow)
+		return Blame("window", "", "window is %d: use 1 to %d (the default is %d)", s.Window, MaxWindow, DefaultWindow)
 	case s.CheckpointBytes < 1 || s.CheckpointBytes > maxCheckpointBytes:
-		return fmt.Errorf("checkpoint_bytes is %d: use 1 to %d (the default is %d)", s.CheckpointBytes, uint64(maxCheckpointBytes), DefaultCheckpointBytes)
+		return Blame("checkpoint_bytes", "", "checkpoint_bytes is %d: use 1 to %d (the default is %d)", s.CheckpointBytes, uint64(maxCheckpointBytes), DefaultCheckpointBytes)
 	case s.Sessions < minSessions || s.Sessions > maxSessions:
-		return fmt.Errorf("sessions is %d: use %d to %d (the default is %d)", s.Sessions, minSessions, maxSessions, DefaultSessions)
+		return Blame("sessions", "", "sessions is %d: use %d to %d (the default is %d)", s.Sessions, minSessions, maxSessions, DefaultSessions)
 	}
 	return nil
 }
@@ -122,10 +138,11 @@ func (c *Config) validateAddresses() error {
 		id := replica.ID
 		address, err := canonicalAddress(replica.Address)
 		if err != nil {
-			return fmt.Errorf("the address of replica %d, %q, %w", id, replica.Address, err)
+			return Blame("replica.address", replica.Address, "the address of replica %d, %q, %w", id, replica.Address, err)
 		}
 		if other, taken := owners[address]; taken {
-			return fmt.Errorf("replicas %d and %d both have the address %s: give each a host or port of its own", other, id, replica.Address)
+			return Blame("replica.address", replica.Address,
+				"replicas %d and %d both have the address %s: give each a host or port of its own", other, id, replica.Address)
 		}
 		owners[address] = id
 	}
@@ -158,11 +175,12 @@ func validateNames(role string, holders []Client) error {
 	seen := make(map[string]bool, len(holders))
 	for _, holder := range holders {
 		if !clientName.MatchString(holder.Name) {
-			return fmt.Errorf("the %s name %q is not allowed: use 1 to 64 letters, digits, dots, dashes or underscores, starting with a letter or digit", role, holder.Name)
+			return Blame(role+".name", holder.Name,
+				"the %s name %q is not allowed: use 1 to 64 letters, digits, dots, dashes or underscores, starting with a letter or digit", role, holder.Name)
 		}
 		folded := strings.ToLower(holder.Name)
 		if seen[folded] {
-			return fmt.Errorf("two %ss are named %q: give each a name of its own, which differs in more than case", role, holder.Name)
+			return Blame(role+".name", holder.Name, "two %ss are named %q: give each a name of its own, which differs in more than case", role, holder.Name)
 		}
 		seen[folded] = true
 	}
@@ -179,7 +197,7 @@ func (c *Config) validateKeys() error {
 		case key == crypt.PublicKey{}:
 			first = fmt.Errorf("%s is zero: put in the public key", role)
 		case taken:
-			first = fmt.Errorf("%s is the same as %s: give each a key of its own", role, other)
+			first = Blame("", key.String(), "%s is the same as %s: give each a key of its own", role, other)
 		}
 		roles[key] = role
 	}

@@ -55,13 +55,13 @@ func ReadChange(path string) (m *membership.Motion, updates [][]byte, err error)
 	}
 	f := &fields{cure: "fetch the file again"}
 	if m, err = membership.DecodeMotion(f.base64("motion", file.Motion)); err != nil {
-		f.fail("the motion cannot be read, as %w: %s", err, f.cure)
+		f.fail("motion", "the motion cannot be read, as %w: %s", err, f.cure)
 	}
 	for _, text := range file.History {
 		updates = append(updates, f.base64("history", text))
 	}
 	if f.err != nil {
-		return nil, nil, invalid("%s: %w", path, f.err)
+		return nil, nil, locate(path, f.err)
 	}
 	return m, updates, nil
 }

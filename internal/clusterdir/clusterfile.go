@@ -3,7 +3,6 @@ package clusterdir
 import (
 	"cmp"
 	"encoding/hex"
-	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -63,7 +62,7 @@ func ReadClusterFile(path string) (*cluster.Config, error) {
 		err = config.Validate()
 	}
 	if err != nil {
-		return nil, invalid("%s: %w", path, err)
+		return nil, locate(path, err)
 	}
 	return config, nil
 }
@@ -74,17 +73,19 @@ const copyCure = "copy it from another member's " + ClusterFile
 type fields struct {
 	err  error
 	cure string
+	// entry and owner are set within a table: "replica.0." and " of replica 7", say.
+	entry, owner string
 }
 
-func (f *fields) fail(format string, args ...any) {
+func (f *fields) fail(setting, format string, args ...any) {
 	if f.err == nil {
-		f.err = fmt.Errorf(format, args...)
+		f.err = cluster.Blame(f.entry+setting, "", format, args...)
 	}
 }
 
 func required[T any](f *fields, name string, value *T) T {
 	if value == nil {
-		f.fail("the setting %s is missing: %s", name, f.cure)
+		f.fail(name, "the setting %s%s is missing: %s", name, f.owner, f.cure)
 		value = new(T)
 	}
 	return *value
@@ -93,7 +94,7 @@ func required[T any](f *fields, name string, value *T) T {
 func (f *fields) hex(name, text string) [32]byte {
 	raw, err := hex.DecodeString(text)
 	if err != nil || len(raw) != 32 {
-		f.fail("%s is %.80q, not 64 hexadecimal digits: %s", name, text, f.cure)
+		f.fail(name, "%s%s is %.80q, not 64 hexadecimal digits: %s", name, f.owner, text, f.cure)
 		return [32]byte{}
 	}
 	return [32]byte(raw)
@@ -103,7 +104,7 @@ func (f *fields) hex(name, text string) [32]byte {
 func (f *fields) key(name, text string) crypt.PublicKey {
 	compressed := curve.CompressedEdwardsY(f.hex(name, text))
 	if point, err := curve.NewEdwardsPoint().SetCompressedY(&compressed); err != nil || point.IsSmallOrder() {
-		f.fail("%s is not a sound Ed25519 public key: %s", name, f.cure)
+		f.fail(name, "%s%s is not a sound Ed25519 public key: %s", name, f.owner, f.cure)
 	}
 	return crypt.PublicKey(compressed)
 }
@@ -128,15 +129,18 @@ func (file *clusterFile) config() (*cluster.Config, error) {
 	if f.err != nil {
 		return nil, f.err
 	}
-	for _, entry := range file.Replicas {
-		if entry.ID == nil {
-			return nil, errors.New("a [[replica]] has no id: " + copyCure)
+	for i, entry := range file.Replicas {
+		f.entry, f.owner = fmt.Sprintf("replica.%d.", i), " of this [[replica]]"
+		id := required(f, "id", entry.ID)
+		f.owner = fmt.Sprintf(" of replica %d", id)
+		if entry.Address == "" {
+			required[string](f, "address", nil)
 		}
 		config.Replicas = append(config.Replicas, cluster.Replica{
-			ID:       *entry.ID,
+			ID:       id,
 			Address:  entry.Address,
-			Identity: f.key(fmt.Sprintf("identity_key of replica %d", *entry.ID), entry.Identity),
-			USIG:     f.key(fmt.Sprintf("usig_key of replica %d", *entry.ID), entry.USIG),
+			Identity: f.key("identity_key", entry.Identity),
+			USIG:     f.key("usig_key", entry.USIG),
 		})
 	}
 	config.Clients, config.Admins = f.holders("client", file.Clients), f.holders("administrator", file.Admins)
@@ -145,8 +149,12 @@ func (file *clusterFile) config() (*cluster.Config, error) {
 }
 
 func (f *fields) holders(role string, entries []holderEntry) (holders []cluster.Client) {
-	for _, entry := range entries {
-		holders = append(holders, cluster.Client{Name: entry.Name, Key: f.key(fmt.Sprintf("key of %s %.80q", role, entry.Name), entry.Key)})
+	for i, entry := range entries {
+		f.entry, f.owner = fmt.Sprintf("%s.%d.", role, i), fmt.Sprintf(" of %s %.80q", role, entry.Name)
+		if entry.Name == "" {
+			required[string](f, "name", nil)
+		}
+		holders = append(holders, cluster.Client{Name: entry.Name, Key: f.key("key", entry.Key)})
 	}
 	return holders
 }

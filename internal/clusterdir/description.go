@@ -90,13 +90,13 @@ func ReadDescription(path string) (Description, error) {
 	case RoleClient, RoleAdmin:
 		d.Holder = cluster.Client{Name: file.Name, Key: f.key("key", file.Key)}
 	default:
-		f.fail("role is %.80q, not replica, client or admin: %s", file.Role, f.cure)
+		f.fail("role", "role is %.80q, not replica, client or admin: %s", file.Role, f.cure)
 	}
 	if f.err == nil {
 		f.err = d.validate()
 	}
 	if f.err != nil {
-		return d, invalid("%s: %w", path, f.err)
+		return d, locate(path, f.err)
 	}
 	return d, nil
 }
@@ -141,7 +141,7 @@ func DescribeHolder(dir string, role Role) (Description, error) {
 		d.Holder.Name = cmp.Or(first.ClientName(d.Holder.Key), AdminName(first, d.Holder.Key))
 	}
 	if err := d.validate(); err != nil {
-		return d, invalid("%s: %w", filepath.Join(dir, nameFile), err)
+		return d, locate(filepath.Join(dir, nameFile), err)
 	}
 	return d, nil
 }
@@ -161,7 +161,7 @@ func toBase64(data []byte) string { return base64.StdEncoding.EncodeToString(dat
 func (f *fields) base64(name, text string) []byte {
 	data, err := base64.StdEncoding.DecodeString(text)
 	if err != nil {
-		f.fail("%s is not base64: %s", name, f.cure)
+		f.err = cmp.Or(f.err, cluster.Blame(name, text, "%s is not base64: %s", name, f.cure))
 	}
 	return data
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/duobft/duobft/internal/cluster"
 	"github.com/pelletier/go-toml/v2"
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
@@ -83,7 +84,7 @@ func readTOML(path string, into any) error {
 		return explain(path, text, err)
 	}
 	if head.Format != nil && *head.Format != format {
-		return invalid("%s has format %d, and this program reads format %d: use the release of duobft that wrote it", path, *head.Format, format)
+		return locate(path, cluster.Blame("format", "", "the file has format %d, and this program reads format %d: use the release of duobft that wrote it", *head.Format, format))
 	}
 	if err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(into); err != nil {
 		return explain(path, text, err)
@@ -91,7 +92,7 @@ func readTOML(path string, into any) error {
 	if head.Format == nil {
 		return invalid("%s has no format: restore the file, or start it with the line `format = %d`", path, format)
 	}
-	return nil
+	return checkSettings(path, text)
 }
 
 func explain(path string, text []byte, err error) error {
@@ -111,8 +112,8 @@ func explain(path string, text []byte, err error) error {
 		}
 		lines := strings.Split(string(text), "\n")
 		content := lines[min(max(line, 1), len(lines))-1]
-		if strings.Contains(content, "\u00a0") { // it looks like a space, and the parser names its first byte
-			cause = "there is a no-break space, where only a plain one will do"
+		if slip := diagnose(content); slip != "" {
+			return invalid("%s, line %d, %.100q: %s", path, line, content, slip)
 		}
 		return invalid("%s, line %d: %s, in %.100q: write name = value, with text in straight quotes and whole numbers without",
 			path, line, cause, content)
