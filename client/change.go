@@ -12,8 +12,18 @@ import (
 
 func init() {
 	clienthook.Change = func(ctx context.Context, c any, motion []byte) error { return c.(*Client).change(ctx, motion) }
+	clienthook.Mark = func(ctx context.Context, c any, body []byte) error { return c.(*Client).mark(ctx, body) }
 	clienthook.History = func(c any) *membership.History { return c.(*Client).hub.current().history }
 	clienthook.Refresh = func(ctx context.Context, c any) { c.(*Client).hub.refresh(ctx) }
+}
+
+// mark expects a refusal: all that matters is the command's place in the log.
+func (c *Client) mark(ctx context.Context, body []byte) error {
+	_, _, err := c.do(ctx, wire.Command{System: true, Body: body}, Strongest)
+	if _, refused := errors.AsType[*AppError](err); refused {
+		return nil
+	}
+	return err
 }
 
 // change submits a motion, and waits until it is refused or followed. The handover

@@ -12,6 +12,8 @@ var (
 	// Change submits an encoded motion, and waits until the client has followed it.
 	// A refusal is a *client.AppError.
 	Change func(ctx context.Context, c any, motion []byte) error
+	// Mark submits a system command that is no motion, and waits until it is final.
+	Mark func(ctx context.Context, c any, body []byte) error
 	// History is as far as the client has followed.
 	History func(c any) *membership.History
 	// Refresh asks every known replica for updates now, and follows them.

@@ -3,7 +3,6 @@
 package receipt
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 
@@ -39,36 +38,17 @@ func (r *Receipt) Text() []byte {
 	if r.Failed {
 		result.Outcome = wire.Failed
 	}
-	lineage := r.Cluster
-	for _, link := range r.Links {
-		lineage = link.Descend(r.Cluster, lineage)
-	}
-	return result.VoucherText(lineage, r.Config, r.Client, r.Name, r.Session)
+	return result.VoucherText(membership.Lineage(r.Cluster, r.Links), r.Config, r.Client, r.Name, r.Session)
 }
 
 // Verify returns why the receipt proves nothing to the holder of a history, or nil.
-// It stops at the first false link, so a forger cannot make it check many signatures.
 func (r *Receipt) Verify(history *membership.History, verifier crypt.Verifier) error {
-	id, roll := history.First().ID, history.First().Roll()
-	if r.Cluster != id {
+	if id := history.First().ID; r.Cluster != id {
 		return fmt.Errorf("it is of cluster %s, and the cluster file is of %s", r.Cluster, id)
 	}
-	known := history.Links(r.Config)
-	for i, link := range r.Links {
-		if !link.Follows(id, roll, verifier) {
-			return fmt.Errorf("f+1 replicas of configuration %d have not signed its link to the next", roll.Number)
-		}
-		if link.Number <= history.Current().Number && (i >= len(known) || !bytes.Equal(link.Text(id), known[i].Text(id))) {
-			return fmt.Errorf("its configuration %d is not the one in the directory's history, so keys of configuration %d have signed two successors",
-				link.Number, roll.Number)
-		}
-		if i < len(known) && link.Number != known[i].Number {
-			break
-		}
-		roll = link.Roll
-	}
-	if r.Config < roll.Number || len(known) > 0 && roll.Number < known[len(known)-1].Number {
-		return fmt.Errorf("it names configuration %d, and its links do not lead to the replicas of that", r.Config)
+	roll, err := history.Signers(r.Config, r.Links, verifier)
+	if err != nil {
+		return err
 	}
 	if !membership.Witnessed(roll, r.Text(), r.Shares, verifier) {
 		return errors.New("its signatures are not those of f+1 replicas on what it says: it was altered or forged")

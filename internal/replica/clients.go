@@ -37,6 +37,8 @@ type attached struct {
 	// opened is the count of sessions that the client was last told.
 	opened    uint64
 	postponed postponed
+
+	askedForBackup bool
 }
 
 // Attach starts answering a route, beginning with a Notice.
@@ -72,6 +74,7 @@ func (r *Replica) Detach(route wire.Route) {
 	if client.host != route {
 		r.countGuest(client.host, -1)
 	}
+	r.dropHolds(func(h *hold) bool { return h.route == route })
 	list := r.clients.list
 	last := list[len(list)-1]
 	list[client.index], last.index = last, client.index
@@ -89,6 +92,10 @@ func (r *Replica) Submit(route wire.Route, message wire.ToReplica) {
 		r.onEvidence(m)
 	case *wire.Guest:
 		r.onGuest(route, m)
+	case *wire.Backup:
+		r.onBackup(route, m)
+	case *wire.FetchChunk:
+		r.onFetchBackup(route, m)
 	case *wire.Request:
 		if client := r.clients.byRoute[m.Route()]; m.Route() == route || client != nil && client.host == route {
 			r.onRequest(m)

@@ -57,7 +57,11 @@ func (r *Replica) entryAt(slot uint64) (consensus.Entry, bool) {
 
 func (r *Replica) observeLayer(kind EventKind, l *layer) {
 	c, _ := r.blockOf(l.slot)
-	r.observe(Event{Kind: kind, Chain: c.index, Block: l.block, Slot: l.slot})
+	e := Event{Kind: kind, Chain: c.index, Block: l.block, Slot: l.slot}
+	for i := 0; kind == FinalCommit && i < len(l.ran); i++ {
+		e.Commands += l.ran[i].Fresh
+	}
+	r.observe(e)
 }
 
 // rollBack undoes the layers from the first whose slot another block has taken.
@@ -140,6 +144,7 @@ func (r *Replica) finalize() bool {
 	if interval := r.config.CheckpointBytes; r.state.Weight()/interval != weight/interval {
 		r.takeCheckpoint()
 	}
+	r.takeBackups(l.ran)
 	r.endorse()
 	return true
 }

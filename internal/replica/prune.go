@@ -45,12 +45,17 @@ func (r *Replica) markLog(c *wire.Checkpoint) {
 
 func (r *Replica) retention() uint64 { return retainedIntervals * r.config.CheckpointBytes }
 
+// outgrown reports whether the log since a snapshot is too long to go on keeping anything for it.
+func (r *Replica) outgrown(weight, stateBytes uint64) bool {
+	return r.state.Weight()-weight > 2*stateBytes+16*r.retention()
+}
+
 // beingFetched reports whether a peer is fetching a checkpoint, and so needs it
 // and the log above it. There is no deadline; but a peer that cannot fetch the
 // state while the log grows by twice as much will never catch up, and a faulty
 // one must not fill the disk.
 func (r *Replica) beingFetched(c *wire.Checkpoint) bool {
-	if r.state.Weight()-c.Weight > 2*c.Bytes+16*r.retention() {
+	if r.outgrown(c.Weight, c.Bytes) {
 		return false
 	}
 	for peer := range r.peers {
@@ -64,7 +69,7 @@ func (r *Replica) beingFetched(c *wire.Checkpoint) bool {
 // catchingUp reports whether a peer that has just installed c, or is as far
 // behind, is still reading the log above it.
 func (r *Replica) catchingUp(m mark, stateBytes uint64) bool {
-	if r.state.Weight()-m.weight > 2*stateBytes+16*r.retention() {
+	if r.outgrown(m.weight, stateBytes) {
 		return false
 	}
 	for peer := range r.peers {

@@ -42,6 +42,7 @@ type Replica struct {
 
 	checkpoints checkpoints
 	transfer    transfer
+	backups     backups
 	handover    handover
 	petition    petition
 
@@ -102,7 +103,10 @@ func New(o Options) (*Replica, error) {
 }
 
 // Close releases the snapshots that the replica holds, so that the store can close.
-func (r *Replica) Close() { r.forgetOwnCheckpoints() }
+func (r *Replica) Close() {
+	r.forgetOwnCheckpoints()
+	r.dropHolds(func(*hold) bool { return true })
+}
 
 func (r *Replica) heartbeatInterval() time.Duration { return r.opts.ViewTimeout / heartbeatsPerTimeout }
 
@@ -225,6 +229,7 @@ func (r *Replica) heartbeat() {
 	r.sendStalePostponed()
 	r.tendCheckpoints()
 	r.tendTransfer()
+	r.tendBackups()
 	r.tendGenesis()
 	r.tendHandover()
 	r.tendPetition()
@@ -291,5 +296,6 @@ func (r *Replica) Sizes(visit func(name string, size, limit int)) {
 	visit("proposed requests", len(r.proposed), maxProposed+wire.MaxPayloadCommands)
 	visit("layers", len(r.layers), maxLayers)
 	visit("own checkpoints", len(r.checkpoints.own), 2*recentCheckpoints+len(r.peers))
+	visit("backups", len(r.backups.holds), maxHolds)
 	visit("checkpoint marks", len(r.checkpoints.marks), maxMarks)
 }

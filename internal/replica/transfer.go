@@ -261,12 +261,22 @@ func (r *Replica) onFetchChunk(from int, m *wire.FetchChunk) {
 		r.transfer.unserved[from] = m
 		return
 	}
-	chunk := &wire.Chunk{Slot: m.Slot, From: m.From, Missing: true}
-	if own := r.checkpoints.ownAt(m.Slot); own != nil {
-		var err error
-		chunk.Entries, chunk.Last, err = own.snapshot.Chunk(m.From, r.opts.ChunkBytes)
-		chunk.Missing = r.fail(err)
-		r.peers[from].allowance -= own.snapshot.TakePassed()
+	own := r.checkpoints.ownAt(m.Slot)
+	if own == nil {
+		r.send(from, 0, r.chunkOf(nil, m))
+		return
 	}
-	r.send(from, 0, chunk)
+	r.send(from, 0, r.chunkOf(own.snapshot, m))
+	r.peers[from].allowance -= own.snapshot.TakePassed()
+}
+
+// chunkOf answers a request from a snapshot, which may be nil.
+func (r *Replica) chunkOf(snapshot *state.Snapshot, m *wire.FetchChunk) *wire.Chunk {
+	chunk := &wire.Chunk{Slot: m.Slot, From: m.From, Missing: true}
+	if snapshot != nil {
+		var err error
+		chunk.Entries, chunk.Last, err = snapshot.Chunk(m.From, r.opts.ChunkBytes)
+		chunk.Missing = r.fail(err)
+	}
+	return chunk
 }

@@ -8,7 +8,7 @@ type Route struct {
 	Nonce  uint64
 }
 
-// ToReplica is what a client sends: a *Request, *Guest or *Evidence.
+// ToReplica is what a client sends: a *Request, *Guest or *Evidence, or a *Backup and its *FetchChunk.
 type ToReplica interface{ toReplica() }
 
 // Guest attaches another route to the connection that it comes over, or with Leave detaches it.
@@ -23,7 +23,7 @@ func (g *Guest) Text(cluster crypt.Digest, host Route) []byte {
 	return crypt.NewText("guest", cluster).Digest(g.Client).Uint(g.Nonce).Digest(host.Client).Uint(host.Nonce)
 }
 
-// ToClient is what a client receives: a *Reply, *Notice, *Busy or *Evidence.
+// ToClient is what a client receives: a *Reply, *Notice, *Busy or *Evidence, or a backup's *Hold and *Chunk.
 type ToClient interface{ toClient() }
 
 // Level says what a reply rests on. Replies of different levels never add up.

@@ -130,6 +130,12 @@ func packCheckpoint(s *SignedCheckpoint) *pb.SignedCheckpoint {
 	}
 }
 
+func packFetchChunk(m *FetchChunk) *pb.FetchChunk { return &pb.FetchChunk{Slot: m.Slot, From: m.From} }
+
+func packChunk(m *Chunk) *pb.Chunk {
+	return &pb.Chunk{Slot: m.Slot, From: m.From, Entries: m.Entries, Last: m.Last, Missing: m.Missing}
+}
+
 func packEnvelope(e Envelope) *pb.Envelope {
 	out := &pb.Envelope{Config: e.Config, Chain: uint32(e.Chain)}
 	switch m := e.Message.(type) {
@@ -172,11 +178,9 @@ func packEnvelope(e Envelope) *pb.Envelope {
 	case *Endorsement:
 		out.Message = &pb.Envelope_Endorsement{Endorsement: &pb.Endorsement{Digest: packDigest(&m.Digest), Signature: packSignature(&m.Signature)}}
 	case *FetchChunk:
-		out.Message = &pb.Envelope_FetchChunk{FetchChunk: &pb.FetchChunk{Slot: m.Slot, From: m.From}}
+		out.Message = &pb.Envelope_FetchChunk{FetchChunk: packFetchChunk(m)}
 	case *Chunk:
-		out.Message = &pb.Envelope_Chunk{Chunk: &pb.Chunk{
-			Slot: m.Slot, From: m.From, Entries: m.Entries, Last: m.Last, Missing: m.Missing,
-		}}
+		out.Message = &pb.Envelope_Chunk{Chunk: packChunk(m)}
 	}
 	return out
 }
@@ -192,6 +196,10 @@ func packToReplica(message ToReplica) *pb.ToReplica {
 		}}
 	case *Evidence:
 		out.Message = &pb.ToReplica_Evidence{Evidence: packEvidence(m)}
+	case *Backup:
+		out.Message = &pb.ToReplica_Backup{Backup: &pb.Backup{Admin: packDigest((*crypt.Digest)(&m.Admin)), Signature: packSignature(&m.Signature)}}
+	case *FetchChunk:
+		out.Message = &pb.ToReplica_FetchChunk{FetchChunk: packFetchChunk(m)}
 	}
 	return out
 }
@@ -222,6 +230,14 @@ func packToClient(message ToClient) *pb.ToClient {
 		out.Message = &pb.ToClient_Busy{Busy: &pb.Busy{First: m.First, Nonce: m.Nonce}}
 	case *Evidence:
 		out.Message = &pb.ToClient_Evidence{Evidence: packEvidence(m)}
+	case *Hold:
+		hold := &pb.Hold{State: pb.HoldState(m.State)}
+		if m.Checkpoint != nil {
+			hold.Checkpoint = packCheckpoint(m.Checkpoint)
+		}
+		out.Message = &pb.ToClient_Hold{Hold: hold}
+	case *Chunk:
+		out.Message = &pb.ToClient_Chunk{Chunk: packChunk(m)}
 	}
 	return out
 }

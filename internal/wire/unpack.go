@@ -179,6 +179,12 @@ func (u *unpacker) checkpoint(m *pb.SignedCheckpoint) *SignedCheckpoint {
 	}
 }
 
+func unpackFetchChunk(m *pb.FetchChunk) *FetchChunk { return &FetchChunk{m.Slot, opaque(m.From)} }
+
+func unpackChunk(m *pb.Chunk) *Chunk {
+	return &Chunk{m.Slot, opaque(m.From), opaque(m.Entries), m.Last, m.Missing}
+}
+
 func (u *unpacker) envelope(m *pb.Envelope) Envelope {
 	return Envelope{m.Config, u.within("chain", m.Chain, 0, cluster.MaxChains-1), u.peerMessage(m)}
 }
@@ -215,10 +221,9 @@ func (u *unpacker) peerMessage(envelope *pb.Envelope) Message {
 	case *pb.Envelope_Endorsement:
 		return &Endorsement{u.digest(m.Endorsement.Digest), u.signature(m.Endorsement.Signature)}
 	case *pb.Envelope_FetchChunk:
-		return &FetchChunk{m.FetchChunk.Slot, opaque(m.FetchChunk.From)}
+		return unpackFetchChunk(m.FetchChunk)
 	case *pb.Envelope_Chunk:
-		c := m.Chunk
-		return &Chunk{c.Slot, opaque(c.From), opaque(c.Entries), c.Last, c.Missing}
+		return unpackChunk(m.Chunk)
 	}
 	u.fail(errNoMessage)
 	return nil
@@ -231,6 +236,10 @@ func (u *unpacker) toReplica(outer *pb.ToReplica) ToReplica {
 	case *pb.ToReplica_Guest:
 		g := m.Guest
 		return &Guest{Route{crypt.PublicKey(u.digest(g.Client)), g.Nonce}, u.signature(g.Signature), g.Leave}
+	case *pb.ToReplica_Backup:
+		return &Backup{crypt.PublicKey(u.digest(m.Backup.Admin)), u.signature(m.Backup.Signature)}
+	case *pb.ToReplica_FetchChunk:
+		return unpackFetchChunk(m.FetchChunk)
 	case *pb.ToReplica_Evidence:
 		return u.evidence(m.Evidence)
 	}
@@ -261,6 +270,14 @@ func (u *unpacker) toClient(outer *pb.ToClient) ToClient {
 		return &Notice{m.Notice.Opened, m.Notice.Views, m.Notice.Nonce}
 	case *pb.ToClient_Busy:
 		return &Busy{m.Busy.First, m.Busy.Nonce}
+	case *pb.ToClient_Hold:
+		hold := &Hold{State: HoldState(u.within("state of a hold", uint32(m.Hold.State), uint32(HoldReady), uint32(HoldFull)))}
+		if m.Hold.Checkpoint != nil {
+			hold.Checkpoint = u.checkpoint(m.Hold.Checkpoint)
+		}
+		return hold
+	case *pb.ToClient_Chunk:
+		return unpackChunk(m.Chunk)
 	case *pb.ToClient_Evidence:
 		return u.evidence(m.Evidence)
 	}

@@ -23,6 +23,61 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type HoldState int32
+
+const (
+	HoldState_HOLD_STATE_UNSPECIFIED HoldState = 0
+	HoldState_HOLD_STATE_READY       HoldState = 1
+	HoldState_HOLD_STATE_TAKEN       HoldState = 2
+	HoldState_HOLD_STATE_DENIED      HoldState = 3
+	HoldState_HOLD_STATE_FULL        HoldState = 4
+)
+
+// Enum value maps for HoldState.
+var (
+	HoldState_name = map[int32]string{
+		0: "HOLD_STATE_UNSPECIFIED",
+		1: "HOLD_STATE_READY",
+		2: "HOLD_STATE_TAKEN",
+		3: "HOLD_STATE_DENIED",
+		4: "HOLD_STATE_FULL",
+	}
+	HoldState_value = map[string]int32{
+		"HOLD_STATE_UNSPECIFIED": 0,
+		"HOLD_STATE_READY":       1,
+		"HOLD_STATE_TAKEN":       2,
+		"HOLD_STATE_DENIED":      3,
+		"HOLD_STATE_FULL":        4,
+	}
+)
+
+func (x HoldState) Enum() *HoldState {
+	p := new(HoldState)
+	*p = x
+	return p
+}
+
+func (x HoldState) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (HoldState) Descriptor() protoreflect.EnumDescriptor {
+	return file_duobft_v1_client_proto_enumTypes[0].Descriptor()
+}
+
+func (HoldState) Type() protoreflect.EnumType {
+	return &file_duobft_v1_client_proto_enumTypes[0]
+}
+
+func (x HoldState) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use HoldState.Descriptor instead.
+func (HoldState) EnumDescriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{0}
+}
+
 type Level int32
 
 const (
@@ -59,11 +114,11 @@ func (x Level) String() string {
 }
 
 func (Level) Descriptor() protoreflect.EnumDescriptor {
-	return file_duobft_v1_client_proto_enumTypes[0].Descriptor()
+	return file_duobft_v1_client_proto_enumTypes[1].Descriptor()
 }
 
 func (Level) Type() protoreflect.EnumType {
-	return &file_duobft_v1_client_proto_enumTypes[0]
+	return &file_duobft_v1_client_proto_enumTypes[1]
 }
 
 func (x Level) Number() protoreflect.EnumNumber {
@@ -72,7 +127,7 @@ func (x Level) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Level.Descriptor instead.
 func (Level) EnumDescriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{0}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{1}
 }
 
 type Outcome int32
@@ -117,11 +172,11 @@ func (x Outcome) String() string {
 }
 
 func (Outcome) Descriptor() protoreflect.EnumDescriptor {
-	return file_duobft_v1_client_proto_enumTypes[1].Descriptor()
+	return file_duobft_v1_client_proto_enumTypes[2].Descriptor()
 }
 
 func (Outcome) Type() protoreflect.EnumType {
-	return &file_duobft_v1_client_proto_enumTypes[1]
+	return &file_duobft_v1_client_proto_enumTypes[2]
 }
 
 func (x Outcome) Number() protoreflect.EnumNumber {
@@ -130,7 +185,7 @@ func (x Outcome) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Outcome.Descriptor instead.
 func (Outcome) EnumDescriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{1}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{2}
 }
 
 type ToReplica struct {
@@ -140,6 +195,8 @@ type ToReplica struct {
 	//	*ToReplica_Request
 	//	*ToReplica_Evidence
 	//	*ToReplica_Guest
+	//	*ToReplica_Backup
+	//	*ToReplica_FetchChunk
 	Message       isToReplica_Message `protobuf_oneof:"message"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -209,6 +266,24 @@ func (x *ToReplica) GetGuest() *Guest {
 	return nil
 }
 
+func (x *ToReplica) GetBackup() *Backup {
+	if x != nil {
+		if x, ok := x.Message.(*ToReplica_Backup); ok {
+			return x.Backup
+		}
+	}
+	return nil
+}
+
+func (x *ToReplica) GetFetchChunk() *FetchChunk {
+	if x != nil {
+		if x, ok := x.Message.(*ToReplica_FetchChunk); ok {
+			return x.FetchChunk
+		}
+	}
+	return nil
+}
+
 type isToReplica_Message interface {
 	isToReplica_Message()
 }
@@ -225,11 +300,23 @@ type ToReplica_Guest struct {
 	Guest *Guest `protobuf:"bytes,3,opt,name=guest,proto3,oneof"`
 }
 
+type ToReplica_Backup struct {
+	Backup *Backup `protobuf:"bytes,4,opt,name=backup,proto3,oneof"`
+}
+
+type ToReplica_FetchChunk struct {
+	FetchChunk *FetchChunk `protobuf:"bytes,5,opt,name=fetch_chunk,json=fetchChunk,proto3,oneof"`
+}
+
 func (*ToReplica_Request) isToReplica_Message() {}
 
 func (*ToReplica_Evidence) isToReplica_Message() {}
 
 func (*ToReplica_Guest) isToReplica_Message() {}
+
+func (*ToReplica_Backup) isToReplica_Message() {}
+
+func (*ToReplica_FetchChunk) isToReplica_Message() {}
 
 type Guest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -307,6 +394,8 @@ type ToClient struct {
 	//	*ToClient_Notice
 	//	*ToClient_Busy
 	//	*ToClient_Evidence
+	//	*ToClient_Hold
+	//	*ToClient_Chunk
 	Message       isToClient_Message `protobuf_oneof:"message"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -385,6 +474,24 @@ func (x *ToClient) GetEvidence() *Evidence {
 	return nil
 }
 
+func (x *ToClient) GetHold() *Hold {
+	if x != nil {
+		if x, ok := x.Message.(*ToClient_Hold); ok {
+			return x.Hold
+		}
+	}
+	return nil
+}
+
+func (x *ToClient) GetChunk() *Chunk {
+	if x != nil {
+		if x, ok := x.Message.(*ToClient_Chunk); ok {
+			return x.Chunk
+		}
+	}
+	return nil
+}
+
 type isToClient_Message interface {
 	isToClient_Message()
 }
@@ -405,6 +512,14 @@ type ToClient_Evidence struct {
 	Evidence *Evidence `protobuf:"bytes,4,opt,name=evidence,proto3,oneof"`
 }
 
+type ToClient_Hold struct {
+	Hold *Hold `protobuf:"bytes,5,opt,name=hold,proto3,oneof"`
+}
+
+type ToClient_Chunk struct {
+	Chunk *Chunk `protobuf:"bytes,6,opt,name=chunk,proto3,oneof"`
+}
+
 func (*ToClient_Reply) isToClient_Message() {}
 
 func (*ToClient_Notice) isToClient_Message() {}
@@ -412,6 +527,114 @@ func (*ToClient_Notice) isToClient_Message() {}
 func (*ToClient_Busy) isToClient_Message() {}
 
 func (*ToClient_Evidence) isToClient_Message() {}
+
+func (*ToClient_Hold) isToClient_Message() {}
+
+func (*ToClient_Chunk) isToClient_Message() {}
+
+type Backup struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Admin         []byte                 `protobuf:"bytes,1,opt,name=admin,proto3" json:"admin,omitempty"`
+	Signature     []byte                 `protobuf:"bytes,2,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Backup) Reset() {
+	*x = Backup{}
+	mi := &file_duobft_v1_client_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Backup) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Backup) ProtoMessage() {}
+
+func (x *Backup) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Backup.ProtoReflect.Descriptor instead.
+func (*Backup) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Backup) GetAdmin() []byte {
+	if x != nil {
+		return x.Admin
+	}
+	return nil
+}
+
+func (x *Backup) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
+type Hold struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	State         HoldState              `protobuf:"varint,1,opt,name=state,proto3,enum=duobft.v1.HoldState" json:"state,omitempty"`
+	Checkpoint    *SignedCheckpoint      `protobuf:"bytes,2,opt,name=checkpoint,proto3" json:"checkpoint,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Hold) Reset() {
+	*x = Hold{}
+	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Hold) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Hold) ProtoMessage() {}
+
+func (x *Hold) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Hold.ProtoReflect.Descriptor instead.
+func (*Hold) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Hold) GetState() HoldState {
+	if x != nil {
+		return x.State
+	}
+	return HoldState_HOLD_STATE_UNSPECIFIED
+}
+
+func (x *Hold) GetCheckpoint() *SignedCheckpoint {
+	if x != nil {
+		return x.Checkpoint
+	}
+	return nil
+}
 
 type Result struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -425,7 +648,7 @@ type Result struct {
 
 func (x *Result) Reset() {
 	*x = Result{}
-	mi := &file_duobft_v1_client_proto_msgTypes[3]
+	mi := &file_duobft_v1_client_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -437,7 +660,7 @@ func (x *Result) String() string {
 func (*Result) ProtoMessage() {}
 
 func (x *Result) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[3]
+	mi := &file_duobft_v1_client_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -450,7 +673,7 @@ func (x *Result) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Result.ProtoReflect.Descriptor instead.
 func (*Result) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{3}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Result) GetSequence() uint64 {
@@ -492,7 +715,7 @@ type Voucher struct {
 
 func (x *Voucher) Reset() {
 	*x = Voucher{}
-	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	mi := &file_duobft_v1_client_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -504,7 +727,7 @@ func (x *Voucher) String() string {
 func (*Voucher) ProtoMessage() {}
 
 func (x *Voucher) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	mi := &file_duobft_v1_client_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -517,7 +740,7 @@ func (x *Voucher) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Voucher.ProtoReflect.Descriptor instead.
 func (*Voucher) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{4}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Voucher) GetCommand() []byte {
@@ -556,7 +779,7 @@ type Reply struct {
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_duobft_v1_client_proto_msgTypes[5]
+	mi := &file_duobft_v1_client_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -568,7 +791,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[5]
+	mi := &file_duobft_v1_client_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -581,7 +804,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{5}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Reply) GetLevel() Level {
@@ -644,7 +867,7 @@ type Notice struct {
 
 func (x *Notice) Reset() {
 	*x = Notice{}
-	mi := &file_duobft_v1_client_proto_msgTypes[6]
+	mi := &file_duobft_v1_client_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -656,7 +879,7 @@ func (x *Notice) String() string {
 func (*Notice) ProtoMessage() {}
 
 func (x *Notice) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[6]
+	mi := &file_duobft_v1_client_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -669,7 +892,7 @@ func (x *Notice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Notice.ProtoReflect.Descriptor instead.
 func (*Notice) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{6}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Notice) GetOpened() uint64 {
@@ -703,7 +926,7 @@ type Busy struct {
 
 func (x *Busy) Reset() {
 	*x = Busy{}
-	mi := &file_duobft_v1_client_proto_msgTypes[7]
+	mi := &file_duobft_v1_client_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -715,7 +938,7 @@ func (x *Busy) String() string {
 func (*Busy) ProtoMessage() {}
 
 func (x *Busy) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[7]
+	mi := &file_duobft_v1_client_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -728,7 +951,7 @@ func (x *Busy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Busy.ProtoReflect.Descriptor instead.
 func (*Busy) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{7}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Busy) GetFirst() uint64 {
@@ -756,7 +979,7 @@ type ChainInfo struct {
 
 func (x *ChainInfo) Reset() {
 	*x = ChainInfo{}
-	mi := &file_duobft_v1_client_proto_msgTypes[8]
+	mi := &file_duobft_v1_client_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -768,7 +991,7 @@ func (x *ChainInfo) String() string {
 func (*ChainInfo) ProtoMessage() {}
 
 func (x *ChainInfo) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[8]
+	mi := &file_duobft_v1_client_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -781,7 +1004,7 @@ func (x *ChainInfo) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChainInfo.ProtoReflect.Descriptor instead.
 func (*ChainInfo) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{8}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ChainInfo) GetView() uint64 {
@@ -824,7 +1047,7 @@ type Info struct {
 
 func (x *Info) Reset() {
 	*x = Info{}
-	mi := &file_duobft_v1_client_proto_msgTypes[9]
+	mi := &file_duobft_v1_client_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -836,7 +1059,7 @@ func (x *Info) String() string {
 func (*Info) ProtoMessage() {}
 
 func (x *Info) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[9]
+	mi := &file_duobft_v1_client_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -849,7 +1072,7 @@ func (x *Info) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Info.ProtoReflect.Descriptor instead.
 func (*Info) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{9}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Info) GetReplica() uint32 {
@@ -933,23 +1156,36 @@ var File_duobft_v1_client_proto protoreflect.FileDescriptor
 
 const file_duobft_v1_client_proto_rawDesc = "" +
 	"\n" +
-	"\x16duobft/v1/client.proto\x12\tduobft.v1\x1a\x15duobft/v1/block.proto\"\x8f\x01\n" +
+	"\x16duobft/v1/client.proto\x12\tduobft.v1\x1a\x15duobft/v1/block.proto\x1a\x14duobft/v1/peer.proto\"\xf6\x01\n" +
 	"\tToReplica\x12\x1a\n" +
 	"\arequest\x18\x01 \x01(\fH\x00R\arequest\x121\n" +
 	"\bevidence\x18\x02 \x01(\v2\x13.duobft.v1.EvidenceH\x00R\bevidence\x12(\n" +
-	"\x05guest\x18\x03 \x01(\v2\x10.duobft.v1.GuestH\x00R\x05guestB\t\n" +
+	"\x05guest\x18\x03 \x01(\v2\x10.duobft.v1.GuestH\x00R\x05guest\x12+\n" +
+	"\x06backup\x18\x04 \x01(\v2\x11.duobft.v1.BackupH\x00R\x06backup\x128\n" +
+	"\vfetch_chunk\x18\x05 \x01(\v2\x15.duobft.v1.FetchChunkH\x00R\n" +
+	"fetchChunkB\t\n" +
 	"\amessage\"i\n" +
 	"\x05Guest\x12\x16\n" +
 	"\x06client\x18\x01 \x01(\fR\x06client\x12\x14\n" +
 	"\x05nonce\x18\x02 \x01(\x04R\x05nonce\x12\x1c\n" +
 	"\tsignature\x18\x03 \x01(\fR\tsignature\x12\x14\n" +
-	"\x05leave\x18\x04 \x01(\bR\x05leave\"\xc6\x01\n" +
+	"\x05leave\x18\x04 \x01(\bR\x05leave\"\x97\x02\n" +
 	"\bToClient\x12(\n" +
 	"\x05reply\x18\x01 \x01(\v2\x10.duobft.v1.ReplyH\x00R\x05reply\x12+\n" +
 	"\x06notice\x18\x02 \x01(\v2\x11.duobft.v1.NoticeH\x00R\x06notice\x12%\n" +
 	"\x04busy\x18\x03 \x01(\v2\x0f.duobft.v1.BusyH\x00R\x04busy\x121\n" +
-	"\bevidence\x18\x04 \x01(\v2\x13.duobft.v1.EvidenceH\x00R\bevidenceB\t\n" +
-	"\amessage\"\x96\x01\n" +
+	"\bevidence\x18\x04 \x01(\v2\x13.duobft.v1.EvidenceH\x00R\bevidence\x12%\n" +
+	"\x04hold\x18\x05 \x01(\v2\x0f.duobft.v1.HoldH\x00R\x04hold\x12(\n" +
+	"\x05chunk\x18\x06 \x01(\v2\x10.duobft.v1.ChunkH\x00R\x05chunkB\t\n" +
+	"\amessage\"<\n" +
+	"\x06Backup\x12\x14\n" +
+	"\x05admin\x18\x01 \x01(\fR\x05admin\x12\x1c\n" +
+	"\tsignature\x18\x02 \x01(\fR\tsignature\"o\n" +
+	"\x04Hold\x12*\n" +
+	"\x05state\x18\x01 \x01(\x0e2\x14.duobft.v1.HoldStateR\x05state\x12;\n" +
+	"\n" +
+	"checkpoint\x18\x02 \x01(\v2\x1b.duobft.v1.SignedCheckpointR\n" +
+	"checkpoint\"\x96\x01\n" +
 	"\x06Result\x12\x1a\n" +
 	"\bsequence\x18\x01 \x01(\x04R\bsequence\x12,\n" +
 	"\aoutcome\x18\x02 \x01(\x0e2\x12.duobft.v1.OutcomeR\aoutcome\x12\x14\n" +
@@ -990,7 +1226,13 @@ const file_duobft_v1_client_proto_rawDesc = "" +
 	"\bevidence\x18\t \x03(\v2\x13.duobft.v1.EvidenceR\bevidence\x12\x1b\n" +
 	"\tusig_lost\x18\n" +
 	" \x01(\bR\busigLost\x12\x1b\n" +
-	"\tusig_down\x18\v \x01(\bR\busigDown*R\n" +
+	"\tusig_down\x18\v \x01(\bR\busigDown*\x7f\n" +
+	"\tHoldState\x12\x1a\n" +
+	"\x16HOLD_STATE_UNSPECIFIED\x10\x00\x12\x14\n" +
+	"\x10HOLD_STATE_READY\x10\x01\x12\x14\n" +
+	"\x10HOLD_STATE_TAKEN\x10\x02\x12\x15\n" +
+	"\x11HOLD_STATE_DENIED\x10\x03\x12\x13\n" +
+	"\x0fHOLD_STATE_FULL\x10\x04*R\n" +
 	"\x05Level\x12\x15\n" +
 	"\x11LEVEL_UNSPECIFIED\x10\x00\x12\x0f\n" +
 	"\vLEVEL_VOTED\x10\x01\x12\x10\n" +
@@ -1017,43 +1259,55 @@ func file_duobft_v1_client_proto_rawDescGZIP() []byte {
 	return file_duobft_v1_client_proto_rawDescData
 }
 
-var file_duobft_v1_client_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_duobft_v1_client_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_duobft_v1_client_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
+var file_duobft_v1_client_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_duobft_v1_client_proto_goTypes = []any{
-	(Level)(0),        // 0: duobft.v1.Level
-	(Outcome)(0),      // 1: duobft.v1.Outcome
-	(*ToReplica)(nil), // 2: duobft.v1.ToReplica
-	(*Guest)(nil),     // 3: duobft.v1.Guest
-	(*ToClient)(nil),  // 4: duobft.v1.ToClient
-	(*Result)(nil),    // 5: duobft.v1.Result
-	(*Voucher)(nil),   // 6: duobft.v1.Voucher
-	(*Reply)(nil),     // 7: duobft.v1.Reply
-	(*Notice)(nil),    // 8: duobft.v1.Notice
-	(*Busy)(nil),      // 9: duobft.v1.Busy
-	(*ChainInfo)(nil), // 10: duobft.v1.ChainInfo
-	(*Info)(nil),      // 11: duobft.v1.Info
-	(*Evidence)(nil),  // 12: duobft.v1.Evidence
-	(*Ref)(nil),       // 13: duobft.v1.Ref
+	(HoldState)(0),           // 0: duobft.v1.HoldState
+	(Level)(0),               // 1: duobft.v1.Level
+	(Outcome)(0),             // 2: duobft.v1.Outcome
+	(*ToReplica)(nil),        // 3: duobft.v1.ToReplica
+	(*Guest)(nil),            // 4: duobft.v1.Guest
+	(*ToClient)(nil),         // 5: duobft.v1.ToClient
+	(*Backup)(nil),           // 6: duobft.v1.Backup
+	(*Hold)(nil),             // 7: duobft.v1.Hold
+	(*Result)(nil),           // 8: duobft.v1.Result
+	(*Voucher)(nil),          // 9: duobft.v1.Voucher
+	(*Reply)(nil),            // 10: duobft.v1.Reply
+	(*Notice)(nil),           // 11: duobft.v1.Notice
+	(*Busy)(nil),             // 12: duobft.v1.Busy
+	(*ChainInfo)(nil),        // 13: duobft.v1.ChainInfo
+	(*Info)(nil),             // 14: duobft.v1.Info
+	(*Evidence)(nil),         // 15: duobft.v1.Evidence
+	(*FetchChunk)(nil),       // 16: duobft.v1.FetchChunk
+	(*Chunk)(nil),            // 17: duobft.v1.Chunk
+	(*SignedCheckpoint)(nil), // 18: duobft.v1.SignedCheckpoint
+	(*Ref)(nil),              // 19: duobft.v1.Ref
 }
 var file_duobft_v1_client_proto_depIdxs = []int32{
-	12, // 0: duobft.v1.ToReplica.evidence:type_name -> duobft.v1.Evidence
-	3,  // 1: duobft.v1.ToReplica.guest:type_name -> duobft.v1.Guest
-	7,  // 2: duobft.v1.ToClient.reply:type_name -> duobft.v1.Reply
-	8,  // 3: duobft.v1.ToClient.notice:type_name -> duobft.v1.Notice
-	9,  // 4: duobft.v1.ToClient.busy:type_name -> duobft.v1.Busy
-	12, // 5: duobft.v1.ToClient.evidence:type_name -> duobft.v1.Evidence
-	1,  // 6: duobft.v1.Result.outcome:type_name -> duobft.v1.Outcome
-	6,  // 7: duobft.v1.Result.voucher:type_name -> duobft.v1.Voucher
-	0,  // 8: duobft.v1.Reply.level:type_name -> duobft.v1.Level
-	5,  // 9: duobft.v1.Reply.results:type_name -> duobft.v1.Result
-	13, // 10: duobft.v1.Reply.block:type_name -> duobft.v1.Ref
-	10, // 11: duobft.v1.Info.chains:type_name -> duobft.v1.ChainInfo
-	12, // 12: duobft.v1.Info.evidence:type_name -> duobft.v1.Evidence
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	15, // 0: duobft.v1.ToReplica.evidence:type_name -> duobft.v1.Evidence
+	4,  // 1: duobft.v1.ToReplica.guest:type_name -> duobft.v1.Guest
+	6,  // 2: duobft.v1.ToReplica.backup:type_name -> duobft.v1.Backup
+	16, // 3: duobft.v1.ToReplica.fetch_chunk:type_name -> duobft.v1.FetchChunk
+	10, // 4: duobft.v1.ToClient.reply:type_name -> duobft.v1.Reply
+	11, // 5: duobft.v1.ToClient.notice:type_name -> duobft.v1.Notice
+	12, // 6: duobft.v1.ToClient.busy:type_name -> duobft.v1.Busy
+	15, // 7: duobft.v1.ToClient.evidence:type_name -> duobft.v1.Evidence
+	7,  // 8: duobft.v1.ToClient.hold:type_name -> duobft.v1.Hold
+	17, // 9: duobft.v1.ToClient.chunk:type_name -> duobft.v1.Chunk
+	0,  // 10: duobft.v1.Hold.state:type_name -> duobft.v1.HoldState
+	18, // 11: duobft.v1.Hold.checkpoint:type_name -> duobft.v1.SignedCheckpoint
+	2,  // 12: duobft.v1.Result.outcome:type_name -> duobft.v1.Outcome
+	9,  // 13: duobft.v1.Result.voucher:type_name -> duobft.v1.Voucher
+	1,  // 14: duobft.v1.Reply.level:type_name -> duobft.v1.Level
+	8,  // 15: duobft.v1.Reply.results:type_name -> duobft.v1.Result
+	19, // 16: duobft.v1.Reply.block:type_name -> duobft.v1.Ref
+	13, // 17: duobft.v1.Info.chains:type_name -> duobft.v1.ChainInfo
+	15, // 18: duobft.v1.Info.evidence:type_name -> duobft.v1.Evidence
+	19, // [19:19] is the sub-list for method output_type
+	19, // [19:19] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_duobft_v1_client_proto_init() }
@@ -1062,24 +1316,29 @@ func file_duobft_v1_client_proto_init() {
 		return
 	}
 	file_duobft_v1_block_proto_init()
+	file_duobft_v1_peer_proto_init()
 	file_duobft_v1_client_proto_msgTypes[0].OneofWrappers = []any{
 		(*ToReplica_Request)(nil),
 		(*ToReplica_Evidence)(nil),
 		(*ToReplica_Guest)(nil),
+		(*ToReplica_Backup)(nil),
+		(*ToReplica_FetchChunk)(nil),
 	}
 	file_duobft_v1_client_proto_msgTypes[2].OneofWrappers = []any{
 		(*ToClient_Reply)(nil),
 		(*ToClient_Notice)(nil),
 		(*ToClient_Busy)(nil),
 		(*ToClient_Evidence)(nil),
+		(*ToClient_Hold)(nil),
+		(*ToClient_Chunk)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_duobft_v1_client_proto_rawDesc), len(file_duobft_v1_client_proto_rawDesc)),
-			NumEnums:      2,
-			NumMessages:   10,
+			NumEnums:      3,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
