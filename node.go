@@ -23,6 +23,13 @@ func WithLogger(log *slog.Logger) Option { return func(s *settings) { s.Log = lo
 // in the replica's directory. The node closes it when it stops or fails to start.
 func WithListener(listener net.Listener) Option { return func(s *settings) { s.Listener = listener } }
 
+// WithMetricsListener serves /metrics, /healthz, /readyz and gRPC health, without TLS,
+// on listener instead of the metrics address in the replica's directory. The node
+// closes it when it stops or fails to start.
+func WithMetricsListener(listener net.Listener) Option {
+	return func(s *settings) { s.MetricsListener = listener }
+}
+
 // WithDialer makes connections to other replicas with dial. TLS runs on top of them.
 func WithDialer(dial func(ctx context.Context, address string) (net.Conn, error)) Option {
 	return func(s *settings) { s.Dial = dial }
@@ -44,8 +51,10 @@ func Start(dir string, app App, options ...Option) (*Node, error) {
 	}
 	n, err := start(dir, app, s.Options)
 	if err != nil {
-		if s.Listener != nil {
-			_ = s.Listener.Close() // it may be closed already
+		for _, listener := range []net.Listener{s.Listener, s.MetricsListener} {
+			if listener != nil {
+				_ = listener.Close() // it may be closed already
+			}
 		}
 		return nil, err
 	}

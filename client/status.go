@@ -7,6 +7,10 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/duobft/duobft/internal/cluster"
+	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/wire"
 )
 
 // statusTimeout is how long a replica has to describe itself.
@@ -18,7 +22,11 @@ type Status struct {
 	// Configuration counts the changes of members and keys. The client has proof of them.
 	Configuration uint64 `json:"configuration"`
 	// Faults is how many Byzantine replicas that configuration tolerates.
-	Faults   int             `json:"faults"`
+	Faults int `json:"faults"`
+	// Margin is how many more replicas may fail: Faults, less those in Trouble. It may be negative.
+	Margin int `json:"margin"`
+	// Primary is the ID of chain 0's primary, in a view that f+1 replicas say has started, or nil.
+	Primary  *int            `json:"primary"`
 	Replicas []ReplicaStatus `json:"replicas"`
 }
 
@@ -35,6 +43,8 @@ type ReplicaStatus struct {
 	ChangingView bool   `json:"changing_view,omitempty"`
 	HybridHeight uint64 `json:"hybrid_height"`
 	FinalHeight  uint64 `json:"final_height"`
+	// Lag is how far FinalHeight is below a height that f+1 replicas have reached.
+	Lag uint64 `json:"lag"`
 	// StateDigest is the digest, in hex, of the state at FinalHeight.
 	StateDigest string `json:"state_digest"`
 	// Repairing says that the replica's state differs from the quorum's. It
@@ -42,12 +52,15 @@ type ReplicaStatus struct {
 	Repairing bool `json:"repairing,omitempty"`
 	// Transferring says that the replica is fetching a snapshot.
 	Transferring bool `json:"transferring,omitempty"`
-	// BrokenUSIGs lists the replicas against whose USIG this one holds evidence.
+	// BrokenUSIGs lists the replicas against whose USIG this one holds evidence, which the client has checked.
 	BrokenUSIGs []int `json:"broken_usigs,omitempty"`
 	// USIGLost says that the replica's USIG does not have the key that the configuration lists.
 	USIGLost bool `json:"usig_lost,omitempty"`
 	// USIGDown says that the replica's USIG has stopped answering it.
 	USIGDown bool `json:"usig_down,omitempty"`
+	// Trouble is empty, or why the replica counts against Faults: the first that applies of "unreachable",
+	// "usig-broken", "usig-lost", "usig-down", "repairing", "transferring", "other-state", "behind" and "other-view".
+	Trouble string `json:"trouble,omitempty"`
 	// Error says why the replica is not reachable.
 	Error string `json:"error,omitempty"`
 }
@@ -87,6 +100,7 @@ func (l *links) survey(ctx context.Context) (Status, []error) {
 		asking.Go(func() { status.Replicas[i], failures[i] = l.ask(ctx, i) })
 	}
 	asking.Wait()
+	status.judge(l.config)
 	failed := slices.DeleteFunc(slices.Clone(failures), func(err error) bool { return err == nil })
 	if len(failed) > l.config.Faults || slices.ContainsFunc(failed, func(err error) bool { return stateAfter(err) != unreachable }) {
 		l.askAll(ctx)
@@ -110,11 +124,21 @@ func (l *links) ask(ctx context.Context, index int) (ReplicaStatus, error) {
 	s.HybridHeight, s.FinalHeight, s.StateDigest = info.HybridHeight, info.FinalHeight, info.StateDigest.String()
 	s.Repairing, s.Transferring = info.Repairing, info.Transferring
 	s.USIGLost, s.USIGDown = info.USIGLost, info.USIGDown
-	for _, evidence := range info.Evidence {
-		if evidence.Replica >= 0 && evidence.Replica < len(members) {
-			s.BrokenUSIGs = append(s.BrokenUSIGs, members[evidence.Replica].ID)
+	s.BrokenUSIGs = convicted(l.config, info.Evidence)
+	return s, nil
+}
+
+// convicted lists the replicas against which the evidence holds. An honest list has at most one piece for each.
+func convicted(config *cluster.Config, evidence []*wire.Evidence) (ids []int) {
+	if len(evidence) == 0 {
+		return nil
+	}
+	verifier := crypt.NewVerifier()
+	for _, e := range evidence[:min(len(evidence), config.N())] {
+		if config.Convicts(e.Replica, e.A, e.B, verifier) {
+			ids = append(ids, config.Replicas[e.Replica].ID)
 		}
 	}
-	slices.Sort(s.BrokenUSIGs)
-	return s, nil
+	slices.Sort(ids)
+	return slices.Compact(ids)
 }

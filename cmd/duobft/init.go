@@ -8,6 +8,7 @@ import (
 
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/clusterdir"
+	"github.com/duobft/duobft/internal/localhost"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 )
@@ -26,7 +27,7 @@ func addPlanFlags(cmd *cobra.Command) *planFlags {
 	set, plan := f.set, &f.plan
 	set.SortFlags, cmd.Flags().SortFlags = false, false
 	set.IntVar(&f.replicas, "replicas", 4, "number of replicas, N")
-	set.IntVar(&f.basePort, "base-port", 7400, "replica i listens on 127.0.0.1 at this port plus i")
+	set.IntVar(&f.basePort, "base-port", 7400, "replica i listens on 127.0.0.1 at this port plus i, and serves metrics 100 above that")
 	set.StringSliceVar(&plan.Addresses, "hosts", nil, "the replicas' addresses, as a:7400,b:7400,... in place of --base-port")
 	addSettingsFlags(set, &plan.Settings)
 	addViewTimeoutFlag(set, &plan.ViewTimeout)
@@ -77,6 +78,8 @@ func (f *planFlags) resolve() (clusterdir.Plan, error) {
 	if err := resolveSettings(f.set, &plan.Settings, f.count()); err != nil {
 		return plan, err
 	}
+	offset := localhost.MetricsOffset(f.replicas)
+	highestBase := highestPort + 1 - offset - f.replicas
 	switch {
 	case plan.ViewTimeout <= 0:
 		return plan, usageError("--view-timeout is %v: use a duration such as 1s", plan.ViewTimeout)
@@ -88,11 +91,12 @@ func (f *planFlags) resolve() (clusterdir.Plan, error) {
 		for i, address := range plan.Addresses {
 			plan.Addresses[i] = strings.TrimSpace(address)
 		}
-	case f.basePort < 1 || f.basePort > highestPort+1-f.replicas:
-		return plan, usageError("--base-port is %d: with %d replicas, use 1 to %d", f.basePort, f.replicas, highestPort+1-f.replicas)
+	case f.basePort < 1 || f.basePort > highestBase:
+		return plan, usageError("--base-port is %d: with %d replicas, use 1 to %d", f.basePort, f.replicas, highestBase)
 	default:
 		for i := range f.replicas {
 			plan.Addresses = append(plan.Addresses, fmt.Sprintf("127.0.0.1:%d", f.basePort+i))
+			plan.Metrics = append(plan.Metrics, fmt.Sprintf("127.0.0.1:%d", f.basePort+offset+i))
 		}
 	}
 	return plan, nil
@@ -116,6 +120,11 @@ func (f *planFlags) create(dir string, out, warnings io.Writer) error {
 		return err
 	}
 	fmt.Fprintf(out, "Made %s cluster %s in %s, with N = %d and f = %d.\n", config.Protocol, config.ID.Short(), dir, config.N(), config.Faults)
+	if len(plan.Metrics) > 0 {
+		fmt.Fprintf(out, "Replica 0 serves metrics at http://%s/metrics, and the others at the next ports.\n", plan.Metrics[0])
+	} else {
+		fmt.Fprintf(out, "With --hosts, metrics and probes are off: set metrics in each %s, or give serve --metrics.\n", clusterdir.ReplicaFile)
+	}
 	warnOfNoFaults(warnings, config)
 	return nil
 }
@@ -147,27 +156,43 @@ that distrust each other use "keygen" and "assemble".`,
 	}
 	dir := cmd.Flags().String("dir", "", "where to write the cluster")
 	flags := addPlanFlags(cmd)
-	usig := cmd.Flags().String("usig", "process", "process (each USIG inside its replica) or daemon (in DIR/usig-N, for duobft-usig)")
+	usig := addUSIGFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		if err := requireDir(*dir, "a new directory for the cluster"); err != nil {
+		if err := flags.prepare(*dir, *usig); err != nil {
 			return err
-		}
-		if flags.plan.Daemons = *usig == "daemon"; !flags.plan.Daemons && *usig != "process" {
-			return usageError("--usig is %q: use process or daemon", *usig)
 		}
 		if err := flags.create(*dir, cmd.OutOrStdout(), cmd.ErrOrStderr()); err != nil {
 			return err
 		}
-		if flags.plan.Daemons {
-			fmt.Fprintf(cmd.OutOrStdout(), "\nRun each USIG, as in:   duobft-usig serve --dir %s --listen %s",
-				shellWord(clusterdir.DaemonDir(*dir, 0)), shellWord(clusterdir.DaemonAddress(*dir, 0)))
-		}
-		fmt.Fprintf(cmd.OutOrStdout(), `
-Run all replicas here:  duobft up --dir %s
-Or each on its machine: duobft serve --dir %s
-Then use it:            duobft put --dir %s greeting hello
-`, shellWord(*dir), shellWord(clusterdir.ReplicaDir(*dir, 0)), shellWord(clusterdir.ClientDir(*dir)))
+		flags.showNextSteps(cmd.OutOrStdout(), *dir)
 		return nil
 	}
 	return cmd
+}
+
+func addUSIGFlag(cmd *cobra.Command) *string {
+	return cmd.Flags().String("usig", "process", "process (each USIG inside its replica) or daemon (in DIR/usig-N, for duobft-usig)")
+}
+
+// prepare checks --dir and --usig.
+func (f *planFlags) prepare(dir, usig string) error {
+	if err := requireDir(dir, "a new directory for the cluster"); err != nil {
+		return err
+	}
+	if f.plan.Daemons = usig == "daemon"; !f.plan.Daemons && usig != "process" {
+		return usageError("--usig is %q: use process or daemon", usig)
+	}
+	return nil
+}
+
+func (f *planFlags) showNextSteps(out io.Writer, dir string) {
+	if f.plan.Daemons {
+		fmt.Fprintf(out, "\nRun each USIG, as in:   duobft-usig serve --dir %s --listen %s",
+			shellWord(clusterdir.DaemonDir(dir, 0)), shellWord(clusterdir.DaemonAddress(dir, 0)))
+	}
+	fmt.Fprintf(out, `
+Run all replicas here:  duobft up --dir %s
+Or each on its machine: duobft serve --dir %s
+Then use it:            duobft put --dir %s greeting hello
+`, shellWord(dir), shellWord(clusterdir.ReplicaDir(dir, 0)), shellWord(clusterdir.ClientDir(dir)))
 }

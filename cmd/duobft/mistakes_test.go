@@ -49,7 +49,7 @@ func TestInitRefusals(t *testing.T) {
 		"--window 0":                     "window is 0",
 		"--protocol raft":                `use "duobft" or "minbft"`,
 		"--primaries all":                "raise chains",
-		"--base-port 65533":              "use 1 to 65532",
+		"--base-port 65533":              "use 1 to 65432",
 		"--hosts a:1,a:1":                "both have the address",
 		"--hosts a,b":                    "host:port",
 		"--hosts a:1 --replicas 4":       "one address for each",

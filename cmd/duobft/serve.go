@@ -6,11 +6,15 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/duobft/duobft"
 	"github.com/duobft/duobft/internal/clusterdir"
+	"github.com/duobft/duobft/internal/node"
+	"github.com/duobft/duobft/internal/state"
 	"github.com/duobft/duobft/kv"
 	"github.com/spf13/cobra"
 )
@@ -24,12 +28,26 @@ func serveCommand() *cobra.Command {
 		Args:    operands(0, 0),
 	}
 	dir := cmd.Flags().String("dir", "", "the replica's directory")
+	address := cmd.Flags().String("metrics", "", `HOST:PORT for /metrics, /healthz and /readyz, or "" for none (default: as replica.toml says)`)
+	pprof := cmd.Flags().Bool("pprof", false, "also serve Go's profiles there, under /debug/pprof/")
 	logs := addLogFlags(cmd, slog.LevelInfo)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if err := requireDir(*dir, "a replica's directory, such as cluster/replica-0"); err != nil {
 			return err
 		}
-		return serve(cmd.Context(), []string{*dir}, nil, logs, func() {})
+		if _, port, _ := net.SplitHostPort(*address); *address != "" && !isPort(port) {
+			return usageError(`--metrics is %q: write HOST:PORT, or ":7500" for every interface`, *address)
+		}
+		monitor := func(o *node.Options) error {
+			if cmd.Flags().Changed("metrics") {
+				o.Replica.Metrics = *address
+			}
+			if o.Pprof = *pprof; o.Pprof && o.Replica.Metrics == "" {
+				return usageError("--pprof needs an address to serve at: add --metrics 127.0.0.1:7500")
+			}
+			return nil
+		}
+		return serve(cmd.Context(), []string{*dir}, nil, logs, monitor, func() {})
 	}
 	return cmd
 }
@@ -68,7 +86,7 @@ no cluster, one is made first, as by init and with the same flags.`,
 		if len(gone) > 0 {
 			logs.logger().Warn("these replicas have left the cluster, and are not started", "directories", strings.Join(gone, " "))
 		}
-		return serve(cmd.Context(), dirs, leavers, logs, func() {
+		return serve(cmd.Context(), dirs, leavers, logs, func(*node.Options) error { return nil }, func() {
 			fmt.Fprintf(cmd.OutOrStdout(), "The cluster is up; Ctrl-C stops it. In another terminal, try:\n  duobft put --dir %s greeting hello\n",
 				shellWord(clusterdir.ClientDir(*dir)))
 		})
@@ -76,16 +94,33 @@ no cluster, one is made first, as by init and with the same flags.`,
 	return cmd
 }
 
+func isPort(text string) bool {
+	_, err := strconv.ParseUint(text, 10, 16)
+	return err == nil
+}
+
+// startReplica is duobft.Start for the key-value application, with settings that only the command has.
+func startReplica(dir string, log *slog.Logger, adjust func(*node.Options) error) (_ *node.Node, err error) {
+	o := node.Options{Log: log, App: func(tx *state.Tx, command []byte) ([]byte, error) { return kv.App((*duobft.Tx)(tx), command) }}
+	if o.Replica, err = clusterdir.LoadReplica(dir); err != nil {
+		return nil, err
+	}
+	if err := adjust(&o); err != nil {
+		return nil, err
+	}
+	return node.Start(o)
+}
+
 // serve runs replicas until a signal comes or one of them fails, and then stops them all.
 // A leaver need not start: it may have lost its store, or its address to its replacement.
-func serve(ctx context.Context, dirs, leavers []string, logs *logFlags, ready func()) (err error) {
+func serve(ctx context.Context, dirs, leavers []string, logs *logFlags, adjust func(*node.Options) error, ready func()) (err error) {
 	log := logs.logger()
 	ctx, stop := untilSignal(ctx)
 	defer stop()
 	ctx, halt := context.WithCancel(ctx)
 	defer halt()
 	for i, dir := range slices.Concat(dirs, leavers) {
-		node, startErr := duobft.Start(dir, kv.App, duobft.WithLogger(log))
+		replica, startErr := startReplica(dir, log, adjust)
 		if startErr != nil && i >= len(dirs) {
 			log.Warn("a replica that has left the cluster is not started", "directory", dir, "error", startErr)
 			continue
@@ -93,12 +128,12 @@ func serve(ctx context.Context, dirs, leavers []string, logs *logFlags, ready fu
 			return startErr
 		}
 		defer func() {
-			if stopErr := node.Stop(); stopErr != nil || node.Err() != nil {
-				err = errors.Join(err, fmt.Errorf("the replica in %s failed: %w", dir, cmp.Or(node.Err(), stopErr)))
+			if stopErr := replica.Stop(); stopErr != nil || replica.Err() != nil {
+				err = errors.Join(err, fmt.Errorf("the replica in %s failed: %w", dir, cmp.Or(replica.Err(), stopErr)))
 			}
 		}()
 		go func() {
-			<-node.Done()
+			<-replica.Done()
 			halt()
 		}()
 	}

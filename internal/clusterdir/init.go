@@ -22,12 +22,18 @@ const MostFaults = -1
 type Plan struct {
 	cluster.Settings
 	Addresses []string
+	// Metrics has an address for each replica, or none at all.
+	Metrics []string
 	// Clients are names. The first is written to dir/client and the others to
 	// dir/client-NAME. With none, there is one, named "client".
 	Clients     []string
 	ViewTimeout time.Duration
 	// Daemons gives each replica's USIG a directory of its own, for duobft-usig.
 	Daemons bool
+	// Genesis is the state to start from, if any. Fill then puts it in each replica's
+	// directory, before that is in its place.
+	Genesis cluster.Genesis
+	Fill    func(replicaDir string) error
 }
 
 func (p Plan) withDefaults() Plan {
@@ -53,15 +59,16 @@ type member struct {
 	name      string
 	keys      map[string]crypt.Seed
 	files     map[string][]byte
-	replica   []byte // replica.toml; nil for anyone else
-	usigState []byte // nil but for a daemon
+	replica   []byte                 // replica.toml; nil for anyone else
+	usigState []byte                 // nil but for a daemon
+	finish    func(dir string) error // may be nil
 }
 
 // Init makes keys and writes a directory under dir for each replica, each client and one administrator.
 // It never overwrites, and on failure leaves none of them behind.
 func Init(dir string, plan Plan) (*cluster.Config, error) {
 	plan = plan.withDefaults()
-	config := &cluster.Config{Settings: plan.Settings}
+	config := &cluster.Config{Settings: plan.Settings, Genesis: plan.Genesis}
 	_, _ = rand.Read(config.ID[:]) // documented never to fail
 	var members []member
 	for id, address := range plan.Addresses {
@@ -69,12 +76,15 @@ func Init(dir string, plan Plan) (*cluster.Config, error) {
 		config.Replicas = append(config.Replicas, cluster.Replica{ID: id, Address: address, Identity: public(identity), USIG: public(usig)})
 		keys := map[string]crypt.Seed{IdentityKeyFile: identity, USIGKeyFile: usig, LinkKeyFile: crypt.NewSeed()}
 		settings := ReplicaPlan{ID: id, Address: address, ViewTimeout: plan.ViewTimeout}
+		if len(plan.Metrics) > 0 {
+			settings.Metrics = plan.Metrics[id]
+		}
 		if plan.Daemons {
 			members = append(members, daemon(config.ID, id, usig, public(keys[LinkKeyFile])))
 			settings.USIG = unixPrefix + daemonSocket
 			delete(keys, USIGKeyFile)
 		}
-		members = append(members, member{name: ReplicaDir("", id), keys: keys, replica: settings.encode()})
+		members = append(members, member{name: ReplicaDir("", id), keys: keys, replica: settings.encode(), finish: plan.Fill})
 	}
 	for i, name := range plan.Clients {
 		key, dirName := crypt.NewSeed(), firstClient
@@ -206,6 +216,11 @@ func (m member) fill(dir string) error {
 			writeFile(filepath.Join(data, NewStoreMarker), nil, 0o600),
 			syncDir(data),
 		); err != nil {
+			return err
+		}
+	}
+	if m.finish != nil {
+		if err := m.finish(dir); err != nil {
 			return err
 		}
 	}

@@ -23,6 +23,8 @@ type ReplicaPlan struct {
 	// USIG is a daemon's address. If it is empty, the USIG runs in the replica's process.
 	USIG        string
 	ViewTimeout time.Duration
+	// Metrics is where metrics and probes are served, or empty.
+	Metrics string
 }
 
 // NewReplica makes the directory of a replica that has yet to join a cluster.

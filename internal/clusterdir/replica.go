@@ -29,6 +29,8 @@ type Replica struct {
 	Collateral  string
 	Listen      string
 	ViewTimeout time.Duration
+	// Metrics is where metrics and probes are served, or empty.
+	Metrics string
 
 	// address is the one in replica.toml. A directory that Init made has none.
 	address string

@@ -23,6 +23,7 @@ type replicaFile struct {
 	Format      int     `toml:"format"`
 	ID          *int    `toml:"id"`
 	Listen      *string `toml:"listen"`
+	Metrics     string  `toml:"metrics"`
 	ViewTimeout *string `toml:"view_timeout"`
 	Address     string  `toml:"address"`
 	USIG        any     `toml:"usig"`
@@ -37,11 +38,11 @@ func (r *Replica) readSettings() error {
 		return err
 	}
 	if file.ID == nil || *file.ID < 0 || *file.ID > cluster.MaxID {
-		return invalid("%s: id is missing or out of range: give this replica's id, 0 to %d", path, cluster.MaxID)
+		return locate(path, cluster.Blame("id", "", "id is missing or out of range: give this replica's id, 0 to %d", cluster.MaxID))
 	}
 	r.ID, r.address, r.ViewTimeout = *file.ID, file.Address, defaultViewTimeout
 	if r.address != "" && !hasPort(r.address) {
-		return invalid("%s: address is %q: write host:port", path, r.address)
+		return locate(path, cluster.Blame("address", "", "address is %q: write host:port", r.address))
 	}
 	if file.Collateral != "" {
 		r.Collateral = r.resolve(file.Collateral)
@@ -53,7 +54,7 @@ func (r *Replica) readSettings() error {
 	for _, entry := range addresses {
 		address, _ := entry.(string)
 		if err := checkUSIGAddress(address); err != nil {
-			return invalid("%s: %w", path, err)
+			return locate(path, err)
 		}
 		if socket, unix := strings.CutPrefix(address, unixPrefix); unix {
 			address = unixPrefix + r.resolve(socket)
@@ -62,17 +63,20 @@ func (r *Replica) readSettings() error {
 	}
 	if file.Listen != nil {
 		if !hasPort(*file.Listen) {
-			return invalid(`%s: listen is %q: write host:port, or ":7400" for every interface`, path, *file.Listen)
+			return locate(path, cluster.Blame("listen", "", `listen is %q: write host:port, or ":7400" for every interface`, *file.Listen))
 		}
 		r.Listen = *file.Listen
+	}
+	if r.Metrics = file.Metrics; r.Metrics != "" && !hasPort(r.Metrics) {
+		return locate(path, cluster.Blame("metrics", "", `metrics is %q: write host:port, or ":7500" for every interface`, r.Metrics))
 	}
 	if file.ViewTimeout != nil {
 		var err error
 		if r.ViewTimeout, err = time.ParseDuration(*file.ViewTimeout); err != nil {
-			return invalid(`%s: view_timeout is %q: write a duration such as "1s" or "500ms"`, path, *file.ViewTimeout)
+			return locate(path, cluster.Blame("view_timeout", "", `view_timeout is %q: write a duration such as "1s" or "500ms"`, *file.ViewTimeout))
 		}
 		if err := checkViewTimeout(r.ViewTimeout); err != nil {
-			return invalid("%s: %w", path, err)
+			return locate(path, err)
 		}
 	}
 	return nil
@@ -96,12 +100,12 @@ func checkUSIGAddress(address string) error {
 	if socket, unix := strings.CutPrefix(address, unixPrefix); unix && socket != "" || !unix && hasPort(address) {
 		return nil
 	}
-	return fmt.Errorf(`usig is %q: write "unix:PATH" or "HOST:PORT"`, address)
+	return cluster.Blame("usig", address, `usig is %q: write "unix:PATH" or "HOST:PORT"`, address)
 }
 
 func checkViewTimeout(timeout time.Duration) error {
 	if timeout < minViewTimeout || timeout > maxViewTimeout {
-		return fmt.Errorf("view_timeout is %v: use %v to %v (the default is %v)", timeout, minViewTimeout, maxViewTimeout, defaultViewTimeout)
+		return cluster.Blame("view_timeout", "", "view_timeout is %v: use %v to %v (the default is %v)", timeout, minViewTimeout, maxViewTimeout, defaultViewTimeout)
 	}
 	return nil
 }
@@ -126,6 +130,10 @@ id = %d
 # that port on every interface.
 # listen = %q
 
+# Where to serve /metrics, /healthz and /readyz, to anyone and without TLS.
+# By default: nowhere.
+%s
+
 # How long a command may wait to become final before the primary is blamed.
 view_timeout = %q
 
@@ -146,5 +154,9 @@ func (p ReplicaPlan) encode() []byte {
 	if p.USIG != "" {
 		usig = fmt.Sprintf("usig = %q", p.USIG)
 	}
-	return fmt.Appendf(nil, replicaText, format, p.ID, defaultListen(p.Address), p.ViewTimeout, usig)
+	metrics := `# metrics = "127.0.0.1:7500"`
+	if p.Metrics != "" {
+		metrics = fmt.Sprintf("metrics = %q", p.Metrics)
+	}
+	return fmt.Appendf(nil, replicaText, format, p.ID, defaultListen(p.Address), metrics, p.ViewTimeout, usig)
 }

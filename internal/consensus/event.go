@@ -6,6 +6,7 @@ type Event string
 // The events.
 const (
 	Proposed        Event = "proposed"
+	Accepted        Event = "accepted" // the vote is decided, and Voted follows once it is attested
 	Voted           Event = "voted"
 	Locked          Event = "locked"
 	ProvedByLocks   Event = "proved-by-locks"

@@ -181,6 +181,7 @@ func (c *Chain) cast(b *block) {
 	c.linger.note(b)
 	c.state.LastVote, c.state.Root, c.unsaved = b.Ref, c.state.Lock, true
 	c.unattested = append(c.unattested, b)
+	c.host.Observe(Accepted, b.Ref)
 }
 
 func (c *Chain) sign(kind wire.Kind, ref wire.Ref) *wire.Vote {

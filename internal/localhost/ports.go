@@ -21,16 +21,20 @@ const (
 type Ports struct {
 	Base      int
 	Addresses []string
+	Metrics   []string
 	// locks are the UDP ports of the same numbers. They keep other callers of
 	// Reserve away, in any process, while the TCP ports are not bound.
 	locks []net.PacketConn
 }
 
-// Reserve finds n consecutive free ports.
+// MetricsOffset is how far above its own port each of n replicas on one machine serves metrics.
+func MetricsOffset(n int) int { return max(100, n) }
+
+// Reserve finds n consecutive free ports, and holds those for their metrics too.
 func Reserve(n int) (*Ports, error) {
 	var err error
 	for range attempts {
-		p := &Ports{Base: lowestPort + rand.IntN(highestPort-lowestPort-n)}
+		p := &Ports{Base: lowestPort + rand.IntN(highestPort-lowestPort-MetricsOffset(n)-n)}
 		if err = p.lock(n); err == nil {
 			return p, nil
 		}
@@ -40,13 +44,17 @@ func Reserve(n int) (*Ports, error) {
 }
 
 func (p *Ports) lock(n int) error {
-	for i := range n {
-		address := net.JoinHostPort("127.0.0.1", strconv.Itoa(p.Base+i))
+	for i := range 2 * n {
+		address := net.JoinHostPort("127.0.0.1", strconv.Itoa(p.Base+i%n+i/n*MetricsOffset(n)))
 		lock, err := net.ListenPacket("udp", address)
 		if err != nil {
 			return err
 		}
-		p.locks, p.Addresses = append(p.locks, lock), append(p.Addresses, address)
+		if p.locks = append(p.locks, lock); i < n {
+			p.Addresses = append(p.Addresses, address)
+		} else {
+			p.Metrics = append(p.Metrics, address)
+		}
 		probe, err := net.Listen("tcp", address)
 		if err != nil {
 			return err

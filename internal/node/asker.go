@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/usig"
@@ -20,6 +23,7 @@ type asker struct {
 	// changed is signalled when it is worth looking for a link again.
 	changed chan struct{}
 	conn    *remote.Conn
+	took    prometheus.Observer
 }
 
 func (a *asker) run(ctx context.Context) error {
@@ -38,9 +42,11 @@ func (a *asker) run(ctx context.Context) error {
 // ask repeats a batch until it is answered. A daemon that had run it gives the same answers.
 func (a *asker) ask(ctx context.Context, batch []usig.Request) error {
 	for a.connect(ctx) {
+		began := time.Now()
 		answers, err := a.conn.Attest(ctx, batch)
 		switch {
 		case err == nil:
+			a.took.Observe(time.Since(began).Seconds())
 			a.in.attested <- answers
 			signal(a.in.wake)
 			return nil

@@ -59,6 +59,8 @@ type fleet struct {
 	nodes   map[int]*Node
 	sockets sync.Map // by name
 	counted int
+	app     state.App
+	metrics map[int]string // addresses
 
 	mu  sync.Mutex
 	log bytes.Buffer
@@ -70,7 +72,7 @@ func address(id int) string { return fmt.Sprintf("replica-%d.invalid:1", id) }
 func newFleet(t *testing.T, n int) *fleet {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*patience)
 	t.Cleanup(cancel)
-	f := &fleet{t: t, ctx: ctx, dir: t.TempDir(), nodes: map[int]*Node{}}
+	f := &fleet{t: t, ctx: ctx, dir: t.TempDir(), nodes: map[int]*Node{}, app: count, metrics: map[int]string{}}
 	plan := clusterdir.Plan{Settings: cluster.Settings{Faults: clusterdir.MostFaults}, ViewTimeout: viewTimeout}
 	for id := range n {
 		plan.Addresses = append(plan.Addresses, address(id))
@@ -134,7 +136,11 @@ func (f *fleet) start(ids ...int) {
 	for _, id := range ids {
 		listener, err := net.Listen("tcp", "127.0.0.1:0")
 		must(f.t, err)
-		n, err := Start(Options{Replica: f.load(id), App: count, Listener: listener, Dial: f.dial, Log: slog.New(slog.NewTextHandler(f, nil))})
+		metrics := newListener(f.t)
+		f.metrics[id] = metrics.Addr().String()
+		n, err := Start(Options{
+			Replica: f.load(id), App: f.app, Listener: listener, MetricsListener: metrics, Dial: f.dial, Log: slog.New(slog.NewTextHandler(f, nil)),
+		})
 		must(f.t, err)
 		f.nodes[id] = n
 		f.sockets.Store(address(id), listener.Addr().String())

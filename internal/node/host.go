@@ -28,6 +28,9 @@ type host struct {
 	store    *pebblestore.Store
 	port     *transport.Port
 	keys     *keyring
+	monitor  *monitor
+	// stopMetrics is nil unless they are served.
+	stopMetrics func()
 
 	history *membership.History
 	term    atomic.Pointer[term]

@@ -38,6 +38,8 @@ type intake struct {
 	// The node's own inputs: the USIG's answers, and anything else for a member.
 	attested chan []usig.Statement
 	calls    chan func(member)
+	// usigUnlinked, if set, adds to Info what the core would learn only by asking its USIG.
+	usigUnlinked func() bool
 }
 
 func newIntake(config *cluster.Config, verifier crypt.Verifier) *intake {
@@ -113,6 +115,7 @@ func (in *intake) Info(ctx context.Context, client crypt.PublicKey) (wire.Info, 
 	}
 	select {
 	case info := <-answer:
+		info.USIGDown = info.USIGDown || in.usigUnlinked != nil && in.usigUnlinked()
 		return info, nil
 	case <-ctx.Done():
 		return wire.Info{}, ctx.Err()

@@ -30,6 +30,7 @@ type member interface {
 	Attested(answers []usig.Statement)
 	Offer(update []byte) error
 	Readmit(enclave membership.Readmission)
+	Vitals() replica.Vitals
 }
 
 var _ member = (*replica.Replica)(nil)

@@ -23,6 +23,7 @@ import (
 
 	"github.com/duobft/duobft/internal/clusterdir"
 	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/metrics"
 	"github.com/duobft/duobft/internal/replica"
 	"github.com/duobft/duobft/internal/state"
 	"github.com/duobft/duobft/internal/storage/pebblestore"
@@ -36,6 +37,10 @@ type Options struct {
 	Log     *slog.Logger
 	// Listener, if set, replaces Replica.Listen. The node closes it, even if Start fails.
 	Listener net.Listener
+	// MetricsListener, if set, replaces Replica.Metrics, and is closed likewise.
+	MetricsListener net.Listener
+	// Pprof serves profiles beside the metrics.
+	Pprof bool
 	// Dial, if set, opens the connections to other replicas.
 	Dial transport.DialFunc
 	// FS, if set, stands in for the files under the store.
@@ -57,7 +62,7 @@ func start(o Options, newCore func(replica.Options) (core, error)) (*Node, error
 	n := &Node{stop: stop, done: make(chan struct{})}
 	h := &host{
 		options: o, newCore: newCore, log: cmp.Or(o.Log, slog.Default()).With("replica", o.Replica.ID),
-		verifier: crypt.NewVerifier(), history: o.Replica.History,
+		verifier: crypt.NewVerifier(), history: o.Replica.History, monitor: newMonitor(o.Replica.ID),
 	}
 	first, err := h.open(ctx)
 	if err != nil {
@@ -94,6 +99,9 @@ func (h *host) open(ctx context.Context) (*term, error) {
 			return nil, err
 		}
 	}
+	if err := h.serveMetrics(); err != nil {
+		return nil, err
+	}
 	h.keys = newKeyring(ctx, dir, h.log)
 	h.port, err = transport.OpenPort(transport.PortOptions{Listener: o.Listener, Dial: o.Dial, History: h.history, Follower: h, Log: h.log})
 	if err != nil {
@@ -108,6 +116,11 @@ func (h *host) open(ctx context.Context) (*term, error) {
 
 // hangUp closes every socket, once the node's context has ended.
 func (h *host) hangUp() {
+	if h.stopMetrics != nil {
+		h.stopMetrics()
+	} else if h.options.MetricsListener != nil {
+		_ = h.options.MetricsListener.Close()
+	}
 	if h.port != nil {
 		h.port.Close()
 	} else if h.options.Listener != nil {
@@ -129,6 +142,26 @@ func listen(dir *clusterdir.Replica) (net.Listener, error) {
 			dir.ID, err, filepath.Join(dir.Dir, clusterdir.ReplicaFile))
 	}
 	return listener, nil
+}
+
+func (h *host) serveMetrics() (err error) {
+	listener, dir := h.options.MetricsListener, h.options.Replica
+	if listener == nil && dir.Metrics == "" {
+		return nil
+	}
+	if listener == nil {
+		if listener, err = net.Listen("tcp", dir.Metrics); err != nil {
+			cure := "name an address of this machine"
+			if errors.Is(err, syscall.EADDRINUSE) {
+				err, cure = syscall.EADDRINUSE, "stop the program that has that port, or name another"
+			}
+			return fmt.Errorf("replica %d cannot serve metrics at %s: %w; %s, with --metrics or as metrics in %s",
+				dir.ID, dir.Metrics, err, cure, filepath.Join(dir.Dir, clusterdir.ReplicaFile))
+		}
+	}
+	h.stopMetrics = metrics.Serve(listener, metrics.Options{Gatherer: h.monitor.registry, Live: h.monitor.live, Ready: h.monitor.ready, Pprof: h.options.Pprof})
+	h.log.Info("serving metrics", "address", listener.Addr().String(), "pprof", h.options.Pprof)
+	return nil
 }
 
 // run lasts until the node is stopped or any part of it fails, and then ends the rest.

@@ -13,6 +13,7 @@ import (
 	"github.com/duobft/duobft/internal/membership"
 	"github.com/duobft/duobft/internal/replica"
 	"github.com/duobft/duobft/internal/transport"
+	"github.com/duobft/duobft/internal/usig/remote"
 )
 
 // lookInterval is how often a node looks for new keys, addresses and collateral.
@@ -21,12 +22,13 @@ const lookInterval = time.Second
 // term is the time for which a node plays one part at one stand. It has a core, links
 // and queues of its own, so nothing that was meant for one term can reach the next.
 type term struct {
-	config *cluster.Config
-	part   part
-	keys   *keyring
-	log    *slog.Logger
-	ctx    context.Context
-	end    context.CancelCauseFunc
+	config  *cluster.Config
+	part    part
+	keys    *keyring
+	monitor *monitor
+	log     *slog.Logger
+	ctx     context.Context
+	end     context.CancelCauseFunc
 
 	// These are nil for a node with no place in the configuration.
 	core core
@@ -45,7 +47,7 @@ func (termOver) Error() string { return "the term is over" }
 // begin makes the core for the history in force, and opens the port to it.
 func (h *host) begin(ctx context.Context) (*term, error) {
 	config := h.history.Current()
-	t := &term{config: config, part: h.keys.partIn(config), keys: h.keys, log: h.log}
+	t := &term{config: config, part: h.keys.partIn(config), keys: h.keys, monitor: h.monitor, log: h.log}
 	t.ctx, t.end = context.WithCancelCause(ctx)
 	t.announce()
 	if t.part.index < 0 {
@@ -56,22 +58,24 @@ func (h *host) begin(ctx context.Context) (*term, error) {
 	o := replica.Options{
 		Config: config, ID: t.part.index, Identity: crypt.NewSigner(t.part.identity), USIGLost: t.part.usigLost,
 		Verifier: h.verifier, Store: h.store, App: h.options.App, Log: h.log, ViewTimeout: h.options.Replica.ViewTimeout,
+		Observer: h.monitor.observer(config),
 	}
 	if t.part.inProcess {
-		o.USIGKey = crypt.NewSigner(t.part.usig)
+		o.USIGKey = timedSigner{crypt.NewSigner(t.part.usig), h.monitor.usig}
 	}
 	var err error
 	if t.core, err = h.newCore(o); err != nil {
 		return nil, fmt.Errorf("recovering replica %d: %w", h.options.Replica.ID, err)
 	}
 	t.in = newIntake(config, h.verifier)
+	t.in.usigUnlinked = t.usigUnlinked
 	h.term.Store(t)
 	server, err := h.port.Serve(transport.ServerOptions{ID: t.part.index, Identity: t.part.identity, Handler: t.in})
 	if err != nil {
 		t.core.Close()
 		return nil, err
 	}
-	t.out = newOutbox(server, h.store.Sync)
+	t.out = newOutbox(server, h.monitor.timeSync(h.store.Sync))
 	return t, nil
 }
 
@@ -83,6 +87,13 @@ func newCore(o replica.Options) (core, error) {
 }
 
 func (t *term) isMember() bool { return t.part.index >= 0 && t.part.index < t.config.N() }
+
+func (t *term) usesDaemon() bool { return t.isMember() && !t.part.inProcess && !t.part.usigLost }
+
+// usigUnlinked says that the daemon with the member's key is out of reach.
+func (t *term) usigUnlinked() bool {
+	return t.usesDaemon() && t.keys.find(func(h remote.Hello) bool { return h.Key == t.config.USIG(t.part.index) }) == nil
+}
 
 // announce says what the node now is. A leaver's core speaks for itself.
 func (t *term) announce() {
@@ -114,8 +125,10 @@ func (t *term) run() error {
 		workers.Go(func() { t.end(loop(t.ctx, t.core, t.in, t.out)) })
 		workers.Go(func() { t.end(t.out.run(t.ctx)) })
 	}
-	if t.isMember() && !t.part.inProcess && !t.part.usigLost {
-		a := &asker{key: t.config.USIG(t.part.index), keys: t.keys, asks: t.out.asks, in: t.in, changed: linkChanged}
+	t.monitor.publish(t.config, t.isMember(), nil)
+	workers.Go(t.sample)
+	if t.usesDaemon() {
+		a := &asker{key: t.config.USIG(t.part.index), keys: t.keys, asks: t.out.asks, in: t.in, changed: linkChanged, took: t.monitor.usig}
 		workers.Go(func() { t.end(a.run(t.ctx)) })
 	}
 	t.watchKeys(linkChanged)

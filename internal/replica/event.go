@@ -41,6 +41,8 @@ type Event struct {
 	Block wire.Ref
 	// Slot is set for commits, rollbacks, checkpoints and transfers.
 	Slot uint64
+	// Commands counts, for a FinalCommit, those that the application ran.
+	Commands int
 }
 
 func (r *Replica) observe(e Event) {

@@ -1,0 +1,86 @@
+package client
+
+import (
+	"slices"
+
+	"github.com/duobft/duobft/internal/cluster"
+)
+
+// farBlocks is the lag from which a replica no longer counts as a help.
+const farBlocks = 1000
+
+// judge fills in what follows from the accounts. It goes by what f+1 replicas say, by
+// evidence, and by what a replica admits of itself, so a liar can only spoil its own row.
+func (s *Status) judge(config *cluster.Config) {
+	height := s.reached(func(r ReplicaStatus) uint64 { return r.FinalHeight })
+	view := s.reached(func(r ReplicaStatus) uint64 { return r.View })
+	inView := func(r ReplicaStatus) bool { return r.View == view && !r.ChangingView }
+	if s.witnessed(inView) {
+		s.Primary = new(config.Replicas[config.Primary(0, view)].ID)
+	}
+	s.Margin = s.Faults
+	for i := range s.Replicas {
+		r := &s.Replicas[i]
+		if r.Reachable {
+			r.Lag = height - min(height, r.FinalHeight)
+		}
+		switch {
+		case !r.Reachable:
+			r.Trouble = "unreachable"
+		case slices.ContainsFunc(s.Replicas, func(holder ReplicaStatus) bool { return slices.Contains(holder.BrokenUSIGs, r.ID) }):
+			r.Trouble = "usig-broken"
+		case r.USIGLost:
+			r.Trouble = "usig-lost"
+		case r.USIGDown:
+			r.Trouble = "usig-down"
+		case r.Repairing:
+			r.Trouble = "repairing"
+		case r.Transferring:
+			r.Trouble = "transferring"
+		case s.outvoted(*r):
+			r.Trouble = "other-state"
+		case r.Lag >= farBlocks:
+			r.Trouble = "behind"
+		case s.Primary != nil && !inView(*r):
+			r.Trouble = "other-view"
+		default:
+			continue
+		}
+		s.Margin--
+	}
+}
+
+// reached is the highest value that f+1 replicas claim at least, or zero if too few answered.
+func (s *Status) reached(value func(ReplicaStatus) uint64) uint64 {
+	var values []uint64
+	for _, r := range s.Replicas {
+		if r.Reachable {
+			values = append(values, value(r))
+		}
+	}
+	if len(values) <= s.Faults {
+		return 0
+	}
+	slices.Sort(values)
+	return values[len(values)-1-s.Faults]
+}
+
+func (s *Status) witnessed(says func(ReplicaStatus) bool) bool {
+	count := 0
+	for _, r := range s.Replicas {
+		if r.Reachable && says(r) {
+			count++
+		}
+	}
+	return count > s.Faults
+}
+
+// outvoted reports whether f+1 replicas agree on another state at r's height.
+func (s *Status) outvoted(r ReplicaStatus) bool {
+	return slices.ContainsFunc(s.Replicas, func(rival ReplicaStatus) bool {
+		return rival.StateDigest != r.StateDigest &&
+			s.witnessed(func(w ReplicaStatus) bool {
+				return w.FinalHeight == r.FinalHeight && w.StateDigest == rival.StateDigest
+			})
+	})
+}
