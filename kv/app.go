@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/duobft/duobft"
@@ -18,50 +19,94 @@ const (
 	// pageReadBytes ends a page of keys alone well before the engine's limit on work.
 	pageReadBytes = 4 << 20
 	// entryOverhead is the most that an entry's numbers and lengths take.
-	entryOverhead = 40
+	entryOverhead = 48
 )
 
 var _ duobft.App = App
 
 // App is the key-value application, to pass to duobft.Start.
-func App(tx *duobft.Tx, command []byte) ([]byte, error) {
+func App(tx *duobft.Tx, command []byte) ([]byte, error) { return run(tx, command, retention) }
+
+func run(tx *duobft.Tx, command []byte, retention int64) ([]byte, error) {
 	txn, err := kvop.DecodeTxn(command)
 	if err != nil {
 		return nil, err
 	}
 	s := openStore(tx)
-	result, ops := kvop.Result{Succeeded: true}, txn.Then
-	for _, c := range txn.If {
-		if !s.holds(c) {
-			result.Succeeded, ops = false, txn.Else
-			break
-		}
-	}
-	result.Responses = make([]kvop.Response, len(ops))
-	size := 0
+	ops, succeeded := s.choose(&txn)
+	result := kvop.Result{Succeeded: succeeded, Responses: make([]kvop.Response, len(ops))}
+	var unreadable error
 	for i := range ops {
-		if result.Responses[i], err = s.apply(&ops[i]); err != nil {
+		result.Responses[i], err = s.apply(&ops[i])
+		if err != nil && ops[i].Kind != kvop.Read {
 			return nil, err
 		}
-		for _, e := range result.Responses[i].Entries {
-			size += entrySize(e)
-		}
-		if size > maxResult {
-			return nil, fmt.Errorf("%w: its reads come to more than 2 MiB; read fewer keys in one transaction", ErrResultTooLarge)
+		// As in etcd, a write's error comes before a read's.
+		unreadable = cmp.Or(unreadable, err)
+		s.returned += responseSize(&result.Responses[i])
+		if s.returned > maxResult || s.torn {
+			return nil, fmt.Errorf("%w: its reads come to more than one answer holds (2 MiB); read fewer keys in one transaction", ErrResultTooLarge)
 		}
 	}
-	result.Revision = s.commit()
+	if unreadable != nil {
+		return nil, unreadable
+	}
+	result.Revision = s.commit(retention)
 	return result.Encode(), nil
 }
 
 func entrySize(e kvop.Entry) int { return entryOverhead + len(e.Key) + len(e.Value) }
 
-func (s *store) holds(c kvop.Compare) bool {
-	e, found := s.get(c.Key)
+func responseSize(r *kvop.Response) int {
+	size := entryOverhead*(1+len(r.Leases)) + len(r.Next)
+	for _, e := range r.Entries {
+		size += entrySize(e)
+	}
+	return size
+}
+
+// choose returns the operations that t runs, with each nested transaction followed by its
+// own, and whether t's conditions hold. A Nested operation's Delta is 1 if its conditions do.
+func (s *store) choose(t *kvop.Txn) (ops []kvop.Op, succeeded bool) {
+	branch := t.Else
+	if succeeded = !slices.ContainsFunc(t.If, s.fails); succeeded {
+		branch = t.Then
+	}
+	if !slices.ContainsFunc(branch, func(op kvop.Op) bool { return op.Kind == kvop.Nested }) {
+		return branch, succeeded
+	}
+	for _, op := range branch {
+		var inner []kvop.Op
+		if op.Kind == kvop.Nested {
+			var held bool
+			if inner, held = s.choose(op.Txn); held {
+				op.Delta = 1
+			}
+		}
+		ops = append(append(ops, op), inner...)
+	}
+	return ops, succeeded
+}
+
+func (s *store) fails(c kvop.Compare) bool {
+	if !c.Ranged {
+		e, _ := s.get(c.Key)
+		return !holds(c, e)
+	}
+	empty := true
+	for e := range s.scan(c.Key, c.End) {
+		if empty = false; !holds(c, e) {
+			return true
+		}
+	}
+	return empty && !holds(c, kvop.Entry{})
+}
+
+func holds(c kvop.Compare, e kvop.Entry) bool {
 	var order int
 	switch c.Target {
 	case kvop.Value:
-		if !found {
+		if e.Version == 0 {
 			return false
 		}
 		order = bytes.Compare(e.Value, c.Value)
@@ -71,6 +116,8 @@ func (s *store) holds(c kvop.Compare) bool {
 		order = cmp.Compare(e.CreateRevision, c.Number)
 	case kvop.ModRevision:
 		order = cmp.Compare(e.ModRevision, c.Number)
+	case kvop.LeaseID:
+		order = cmp.Compare(e.Lease, c.Number)
 	}
 	switch c.Relation {
 	case kvop.Equal:
@@ -90,25 +137,75 @@ func (s *store) apply(op *kvop.Op) (response kvop.Response, err error) {
 		if e, found := s.get(op.Key); found {
 			response.Entries = []kvop.Entry{e}
 		}
-	case kvop.Put:
-		e, _ := s.get(op.Key)
-		s.put(e, op.Value)
+	case kvop.Put, kvop.Write:
+		return s.write(op)
+	case kvop.PutApart:
+		response, err = s.write(op)
+		s.endRevision()
 	case kvop.Delete:
-		if _, found := s.get(op.Key); found {
-			s.delete(op.Key)
+		if e, found := s.get(op.Key); found {
+			s.delete(e)
 			response.Number = 1
 		}
 	case kvop.Add:
 		response.Number, err = s.add(op.Key, op.Delta)
 	case kvop.Range:
 		response = s.page(op)
-	case kvop.DeleteRange:
-		for e := range s.scan(op.Key, op.End) {
-			s.delete(e.Key)
-			response.Number++
-		}
+	case kvop.DeleteRange, kvop.Remove:
+		return s.remove(op)
+	case kvop.Nested:
+		response.Number = op.Delta
+	case kvop.Read:
+		return s.read(op)
+	case kvop.Changes:
+		return s.changes(op)
+	case kvop.Head:
+		response.Revision, response.Number = s.floor, s.size
+	case kvop.Compact:
+		err = s.compact(op.Revision)
+	case kvop.Grant:
+		return s.grant(op)
+	case kvop.Renew, kvop.Revoke, kvop.Inspect:
+		return s.useLease(op)
+	case kvop.Leases:
+		response = s.leasesAfter(op.Stamp)
 	}
 	return response, err
+}
+
+func (s *store) write(op *kvop.Op) (response kvop.Response, err error) {
+	old, found := s.get(op.Key)
+	value, leaseID := op.Value, op.Lease
+	if op.KeepValue {
+		value = old.Value
+	}
+	if op.KeepLease {
+		leaseID = old.Lease
+	}
+	if err := s.put(old, value, leaseID); err != nil {
+		return response, err
+	}
+	if !found && (op.KeepValue || op.KeepLease) {
+		return response, fmt.Errorf("%w, so it has no value or lease to keep", kvop.ErrKeyNotFound)
+	}
+	if found && op.Previous {
+		response.Entries = []kvop.Entry{old}
+	}
+	return response, nil
+}
+
+func (s *store) remove(op *kvop.Op) (response kvop.Response, err error) {
+	for e := range s.scan(op.Key, op.End) {
+		s.delete(e)
+		response.Number++
+		if !op.Previous {
+			continue
+		}
+		if response.Entries = append(response.Entries, e); len(response.Entries) > kvop.MaxPage {
+			return response, fmt.Errorf("%w: it returns over %d deleted keys; delete fewer at a time", ErrResultTooLarge, kvop.MaxPage)
+		}
+	}
+	return response, nil
 }
 
 func (s *store) add(key string, delta int64) (int64, error) {
@@ -124,8 +221,7 @@ func (s *store) add(key string, delta int64) (int64, error) {
 	if (sum > n) != (delta > 0) {
 		return 0, fmt.Errorf("%w: %d%+d; add less, or reset the key", ErrOverflow, n, delta)
 	}
-	s.put(e, strconv.AppendInt(nil, sum, 10))
-	return sum, nil
+	return sum, s.put(e, strconv.AppendInt(nil, sum, 10), e.Lease)
 }
 
 func (s *store) page(op *kvop.Op) (page kvop.Response) {

@@ -52,9 +52,11 @@ func expectError(t *testing.T, got, want error) {
 	}
 }
 
-func newSolo(t *testing.T) *solo {
+func newSolo(t *testing.T) *solo { return soloKeeping(t, retention) }
+
+func soloKeeping(t *testing.T, weight int64) *solo {
 	config := &cluster.Config{Settings: cluster.Settings{Chains: 1, Sessions: 8}, Clients: []cluster.Client{{Name: "test"}}}
-	app := func(tx *state.Tx, command []byte) ([]byte, error) { return App((*duobft.Tx)(tx), command) }
+	app := func(tx *state.Tx, command []byte) ([]byte, error) { return run((*duobft.Tx)(tx), command, weight) }
 	return &solo{t: t, state: must(state.Open(memstore.New(), config, app, nil))}
 }
 
@@ -213,7 +215,7 @@ func FuzzApp(f *testing.F) {
 		s.do(put("n", "7"), put("t", "text"))
 		data, err := s.raw(command[:min(len(command), wire.MaxCommand)])
 		if err == nil {
-			_, err = parseResult(must(kvop.DecodeTxn(command)), data)
+			_, err = kvop.DecodeResult(data)
 			expectError(t, err, nil)
 		} else if _, ok := errors.AsType[*refusal](err); !ok {
 			t.Fatal(err)

@@ -27,10 +27,12 @@ var (
 	ErrNotInteger     = kvop.ErrNotInteger
 	ErrOverflow       = kvop.ErrOverflow
 	ErrMalformed      = kvop.ErrMalformed
+	ErrCompacted      = kvop.ErrCompacted
 )
 
 var refusals = []error{
 	ErrEmptyKey, ErrKeyTooLarge, ErrValueTooLarge, ErrTooManyOps, ErrResultTooLarge, ErrNotInteger, ErrOverflow, ErrMalformed,
+	ErrCompacted, kvop.ErrFutureRevision, kvop.ErrKeyNotFound, kvop.ErrLeaseNotFound, kvop.ErrLeaseExists, kvop.ErrLeaseFull, kvop.ErrTooManyLeases,
 }
 
 // refusal is an error of the application that has its type back.

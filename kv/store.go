@@ -10,40 +10,88 @@ import (
 
 // The first byte of a key in the application's state says what it holds.
 const (
-	liveSpace   = "k" // + the user's key: its record
-	liveEnd     = "l"
-	revisionKey = "r"
+	pageSpace     = "e" // + the page's last revision and its number: events
+	pastSpace     = "h" // + a mod revision and the user's key: a record that was replaced
+	liveSpace     = "k" // + the user's key: its record
+	leaseSpace    = "m" // + a lease's id: its record
+	attachedSpace = "n" // + a lease's id and the user's key: nothing
+	headKey       = "r"
+	stampSpace    = "s" // + a lease's stamp: its id and TTL
 )
 
-// A record is its format, the create revision, mod revision and version, and the value.
+// A record is its format, the create revision, mod revision, version and lease, and the value.
 const (
-	recordFormat = 1
-	recordHead   = 1 + 3*8
+	recordFormat = 2
+	recordHead   = 1 + 4*8
 )
+
+// stepWork is what the engine counts for an operation on the Tx, besides its bytes.
+const stepWork = 256
+
+// head is what the store knows of itself. The commands of a block all write it, which costs as one write.
+type head struct {
+	// revision is the last that has ended. Writes take the next.
+	revision int64
+	// floor is the oldest revision that can be read, and swept the oldest whose events are all there.
+	floor, swept int64
+	// weight is what history counts for against retention, and size is the bytes of all records.
+	weight, size int64
+	// pages counts the pages that were closed, and pageWork is what sweeping the open one will take.
+	pages, pageWork int64
+	// stamp is the last that a lease was given.
+	stamp, leases int64
+}
+
+func (h *head) fields() [9]*int64 {
+	return [...]*int64{&h.revision, &h.floor, &h.swept, &h.weight, &h.size, &h.pages, &h.pageWork, &h.stamp, &h.leases}
+}
+
+const headSize = 1 + 9*8
 
 // store lays the data model over a Tx for the length of one command.
 type store struct {
 	tx *duobft.Tx
-	// revision is the store's before the command, whose writes all take the next.
-	revision int64
-	written  bool
+	head
+	stored head
+	// open is the page of the latest events, which is kept with the head.
+	open []byte
+
+	// pending are the events of the revision under way, one for each key, and pendingAt finds them.
+	pending   []event
+	pendingAt map[string]int
+	// These count the command's work: bytes of its result, work of Read and Changes, and work of puts.
+	returned, scanned, written int
+	// unfinished are ranges whose rest will be read at the revision under way.
+	// A further write to one of them would tear that read.
+	unfinished []*kvop.Op
+	torn       bool
 }
 
-func openStore(tx *duobft.Tx) store {
-	s := store{tx: tx, revision: 1}
-	if value, found := tx.Get([]byte(revisionKey)); found {
-		s.revision = number(value)
+func openStore(tx *duobft.Tx) *store {
+	s := &store{tx: tx, head: head{revision: 1, floor: -1}}
+	if data, found := tx.Get([]byte(headKey)); found {
+		checkFormat(data, headSize)
+		for i, field := range s.fields() {
+			*field = number(data[1+8*i:])
+		}
+		s.open = data[headSize:]
 	}
+	s.stored = s.head
 	return s
 }
 
 // commit returns the store's revision after the command.
-func (s *store) commit() int64 {
-	if !s.written {
-		return s.revision
+func (s *store) commit(retention int64) int64 {
+	s.endRevision()
+	if s.head != s.stored {
+		s.sweep(retention)
+		data := append(make([]byte, 0, headSize+len(s.open)), recordFormat)
+		for _, field := range s.fields() {
+			data = appendNumber(data, *field)
+		}
+		s.tx.Set([]byte(headKey), append(data, s.open...))
 	}
-	s.tx.Set([]byte(revisionKey), appendNumber(make([]byte, 0, 8), s.revision+1))
-	return s.revision + 1
+	return s.revision
 }
 
 // get returns an entry that has its Key even if it is absent.
@@ -55,30 +103,42 @@ func (s *store) get(key string) (kvop.Entry, bool) {
 	return decodeRecord(key, record), true
 }
 
-// put replaces e, which get returned.
-func (s *store) put(e kvop.Entry, value []byte) {
-	if e.Version == 0 {
-		e.CreateRevision = s.revision + 1
+// put replaces old, which get returned.
+func (s *store) put(old kvop.Entry, value []byte, lease int64) error {
+	e := kvop.Entry{Key: old.Key, Value: value, CreateRevision: old.CreateRevision, ModRevision: s.revision + 1, Version: old.Version + 1, Lease: lease}
+	if old.Version == 0 {
+		e.CreateRevision = e.ModRevision
 	}
-	record := append(make([]byte, 0, recordHead+len(value)), recordFormat)
-	record = appendNumber(appendNumber(appendNumber(record, e.CreateRevision), s.revision+1), e.Version+1)
-	s.tx.Set([]byte(liveSpace+e.Key), append(record, value...))
-	s.written = true
+	s.detach(old)
+	if err := s.attach(e); err != nil {
+		return err
+	}
+	s.retire(old, false)
+	s.tx.Set([]byte(liveSpace+e.Key), encodeRecord(e))
+	s.size += recordSize(e)
+	s.written += stepWork + int(recordSize(e))
+	return nil
 }
 
-func (s *store) delete(key string) {
-	s.tx.Delete([]byte(liveSpace + key))
-	s.written = true
+func (s *store) delete(old kvop.Entry) {
+	s.detach(old)
+	s.retire(old, true)
+	s.tx.Delete([]byte(liveSpace + old.Key))
 }
 
 func (s *store) scan(start, end string) iter.Seq[kvop.Entry] {
-	from, to := liveSpace+start, liveEnd
-	if end != "" {
-		to = liveSpace + end
-	}
-	records := s.tx.Scan([]byte(from), []byte(to))
 	return func(yield func(kvop.Entry) bool) {
-		for key, record := range records {
+		if end == start+"\x00" {
+			if e, found := s.get(start); found {
+				yield(e)
+			}
+			return
+		}
+		to := endOf(liveSpace)
+		if end != "" {
+			to = []byte(liveSpace + end)
+		}
+		for key, record := range s.tx.Scan([]byte(liveSpace+start), to) {
 			if !yield(decodeRecord(string(key[len(liveSpace):]), record)) {
 				return
 			}
@@ -86,18 +146,42 @@ func (s *store) scan(start, end string) iter.Seq[kvop.Entry] {
 	}
 }
 
+func recordSize(e kvop.Entry) int64 { return int64(recordHead + len(e.Key) + len(e.Value)) }
+
+func encodeRecord(e kvop.Entry) []byte {
+	record := append(make([]byte, 0, recordHead+len(e.Value)), recordFormat)
+	return append(appendNumber(record, e.CreateRevision, e.ModRevision, e.Version, e.Lease), e.Value...)
+}
+
 func decodeRecord(key string, record []byte) kvop.Entry {
-	if len(record) < recordHead || record[0] != recordFormat {
+	checkFormat(record, recordHead)
+	return kvop.Entry{
+		Key: key, Value: record[recordHead:],
+		CreateRevision: number(record[1:]), ModRevision: number(record[9:]), Version: number(record[17:]), Lease: number(record[25:]),
+	}
+}
+
+func checkFormat(record []byte, size int) {
+	if len(record) < size || record[0] != recordFormat {
 		// Only another application or release can have written it. The engine
 		// undoes the command and logs this.
 		panic("kv: a stored record has an unknown format; run the release that wrote it")
 	}
-	return kvop.Entry{
-		Key: key, Value: record[recordHead:],
-		CreateRevision: number(record[1:]), ModRevision: number(record[9:]), Version: number(record[17:]),
-	}
 }
+
+// keyIn makes a key of the state from a number and a user's key.
+func keyIn(space string, n int64, key string) []byte {
+	return append(appendNumber(append(make([]byte, 0, 9+len(key)), space...), n), key...)
+}
+
+// endOf is the first key after all that start with prefix.
+func endOf(prefix string) []byte { return []byte(Prefix(prefix).End) }
 
 func number(data []byte) int64 { return int64(binary.BigEndian.Uint64(data)) }
 
-func appendNumber(data []byte, n int64) []byte { return binary.BigEndian.AppendUint64(data, uint64(n)) }
+func appendNumber(data []byte, numbers ...int64) []byte {
+	for _, n := range numbers {
+		data = binary.BigEndian.AppendUint64(data, uint64(n))
+	}
+	return data
+}

@@ -15,6 +15,10 @@ type Entry struct {
 	CreateRevision, ModRevision, Version int64
 }
 
+func entry(e kvop.Entry) Entry {
+	return Entry{e.Key, e.Value, e.CreateRevision, e.ModRevision, e.Version}
+}
+
 // Range selects the keys from Start up to but not including End. The zero Range
 // selects all keys.
 type Range struct {
@@ -175,7 +179,7 @@ func parseResult(txn kvop.Txn, data []byte) (Result, error) {
 			to.Deleted = from.Number
 		}
 		for _, e := range from.Entries {
-			to.Entries = append(to.Entries, Entry(e))
+			to.Entries = append(to.Entries, entry(e))
 		}
 	}
 	return result, nil

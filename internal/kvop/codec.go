@@ -15,6 +15,9 @@ const (
 // MaxPage is the most entries in one Response.
 const MaxPage = 4096
 
+// rangedBit marks the target of a Compare that has an End.
+const rangedBit = 0x80
+
 type writer []byte
 
 func (w writer) count(n int) writer    { return binary.AppendUvarint(w, uint64(n)) }
@@ -31,9 +34,17 @@ func (w writer) flag(b bool) writer {
 
 // Encode returns the command. It checks nothing.
 func (t Txn) Encode() []byte {
-	w := append(make(writer, 0, t.sizeHint()), commandFormat).count(len(t.If))
+	return append(make(writer, 0, t.sizeHint()), commandFormat).txn(&t)
+}
+
+func (w writer) txn(t *Txn) writer {
+	w = w.count(len(t.If))
 	for _, c := range t.If {
-		w = append(w, byte(c.Target), byte(c.Relation)).text(c.Key)
+		if c.Ranged {
+			w = append(w, byte(c.Target)|rangedBit, byte(c.Relation)).text(c.Key).text(c.End)
+		} else {
+			w = append(w, byte(c.Target), byte(c.Relation)).text(c.Key)
+		}
 		if c.Target == Value {
 			w = w.bytes(c.Value)
 		} else {
@@ -56,7 +67,8 @@ func (w writer) ops(ops []Op) writer {
 	for _, op := range ops {
 		w = append(w, byte(op.Kind)).text(op.Key)
 		switch op.Kind {
-		case Put:
+		case Get, Delete:
+		case Put, PutApart:
 			w = w.bytes(op.Value)
 		case Add:
 			w = w.number(op.Delta)
@@ -64,6 +76,12 @@ func (w writer) ops(ops []Op) writer {
 			w = w.text(op.End).number(op.Limit).flag(op.KeysOnly)
 		case DeleteRange:
 			w = w.text(op.End)
+		case Nested:
+			w = w.txn(op.Txn)
+		default:
+			w = w.text(op.End).bytes(op.Value).number(op.Limit).
+				flag(op.KeysOnly).flag(op.CountOnly).flag(op.Previous).flag(op.KeepValue).flag(op.KeepLease).
+				number(op.Revision).number(op.Skip).number(op.Lease).number(op.TTL).number(op.Stamp)
 		}
 	}
 	return w
@@ -75,7 +93,14 @@ func (r Result) Encode() []byte {
 	for _, response := range r.Responses {
 		w = w.number(response.Number).flag(response.More).count(len(response.Entries))
 		for _, e := range response.Entries {
-			w = w.text(e.Key).number(e.CreateRevision).number(e.ModRevision).number(e.Version).bytes(e.Value)
+			w = w.text(e.Key).number(e.CreateRevision).number(e.ModRevision).number(e.Version).number(e.Lease).bytes(e.Value)
+		}
+		extended := response.Next != "" || response.Revision != 0 || len(response.Leases) > 0
+		if w = w.flag(extended); extended {
+			w = w.text(response.Next).number(response.Revision).count(len(response.Leases))
+			for _, l := range response.Leases {
+				w = w.number(l.ID).number(l.TTL).number(l.Stamp)
+			}
 		}
 	}
 	return w
@@ -83,8 +108,9 @@ func (r Result) Encode() []byte {
 
 // reader returns zero values after its first error.
 type reader struct {
-	data []byte
-	err  error
+	data  []byte
+	err   error
+	parts int // conditions and operations so far
 }
 
 func (r *reader) fail(err error) {
@@ -181,31 +207,50 @@ func (r *reader) finish() error {
 func DecodeTxn(data []byte) (Txn, error) {
 	r := reader{data: data}
 	r.format(commandFormat)
-	t := Txn{If: list[Compare](&r, MaxOps)}
-	for i := range t.If {
-		c := &t.If[i]
-		c.Target, c.Relation, c.Key = Target(r.byte()), Relation(r.byte()), string(r.bytes())
-		if c.Target == Value {
-			c.Value = r.bytes()
-		} else {
-			c.Number = r.number()
-		}
-	}
-	t.Then = r.ops()
-	t.Else = r.ops()
+	t := r.txn(0)
 	if err := r.finish(); err != nil {
 		return Txn{}, err
 	}
 	return t, t.Check()
 }
 
-func (r *reader) ops() []Op {
-	ops := list[Op](r, MaxOps)
+// parts is list for the lists of a transaction, which are limited together as well.
+func parts[T any](r *reader, depth int) []T {
+	all := list[T](r, MaxOps)
+	if r.parts += len(all); r.parts > MaxParts || depth > MaxOps {
+		r.fail(fmt.Errorf("%w: it has over %d conditions and operations in all, or is nested over %d deep; split it", ErrTooManyOps, MaxParts, MaxOps))
+		return nil
+	}
+	return all
+}
+
+func (r *reader) txn(depth int) Txn {
+	t := Txn{If: parts[Compare](r, depth)}
+	for i := range t.If {
+		c := &t.If[i]
+		c.Target, c.Relation, c.Key = Target(r.byte()), Relation(r.byte()), string(r.bytes())
+		if c.Ranged = c.Target&rangedBit != 0; c.Ranged {
+			c.Target, c.End = c.Target&^rangedBit, string(r.bytes())
+		}
+		if c.Target == Value {
+			c.Value = r.bytes()
+		} else {
+			c.Number = r.number()
+		}
+	}
+	t.Then = r.ops(depth)
+	t.Else = r.ops(depth)
+	return t
+}
+
+func (r *reader) ops(depth int) []Op {
+	ops := parts[Op](r, depth)
 	for i := range ops {
 		op := &ops[i]
 		op.Kind, op.Key = Kind(r.byte()), string(r.bytes())
 		switch op.Kind {
-		case Put:
+		case Get, Delete:
+		case Put, PutApart:
 			op.Value = r.bytes()
 		case Add:
 			op.Delta = r.number()
@@ -213,6 +258,12 @@ func (r *reader) ops() []Op {
 			op.End, op.Limit, op.KeysOnly = string(r.bytes()), r.number(), r.flag()
 		case DeleteRange:
 			op.End = string(r.bytes())
+		case Nested:
+			op.Txn = new(r.txn(depth + 1))
+		default:
+			op.End, op.Value, op.Limit = string(r.bytes()), r.bytes(), r.number()
+			op.KeysOnly, op.CountOnly, op.Previous, op.KeepValue, op.KeepLease = r.flag(), r.flag(), r.flag(), r.flag(), r.flag()
+			op.Revision, op.Skip, op.Lease, op.TTL, op.Stamp = r.number(), r.number(), r.number(), r.number(), r.number()
 		}
 	}
 	return ops
@@ -222,13 +273,20 @@ func (r *reader) ops() []Op {
 func DecodeResult(data []byte) (Result, error) {
 	r := reader{data: data}
 	r.format(resultFormat)
-	result := Result{Revision: r.number(), Succeeded: r.flag(), Responses: list[Response](&r, MaxOps)}
+	result := Result{Revision: r.number(), Succeeded: r.flag(), Responses: list[Response](&r, MaxParts)}
 	for i := range result.Responses {
 		response := &result.Responses[i]
 		response.Number, response.More, response.Entries = r.number(), r.flag(), list[Entry](&r, MaxPage)
 		for j := range response.Entries {
 			response.Entries[j] = Entry{
-				Key: string(r.bytes()), CreateRevision: r.number(), ModRevision: r.number(), Version: r.number(), Value: r.bytes(),
+				Key: string(r.bytes()), CreateRevision: r.number(), ModRevision: r.number(), Version: r.number(),
+				Lease: r.number(), Value: r.bytes(),
+			}
+		}
+		if r.flag() {
+			response.Next, response.Revision, response.Leases = string(r.bytes()), r.number(), list[Lease](&r, MaxPage)
+			for j := range response.Leases {
+				response.Leases[j] = Lease{ID: r.number(), TTL: r.number(), Stamp: r.number()}
 			}
 		}
 	}

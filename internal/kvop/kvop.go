@@ -3,6 +3,7 @@
 package kvop
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 )
@@ -13,6 +14,11 @@ const (
 	MaxValue = 1 << 20
 	// MaxOps limits each of a transaction's three lists.
 	MaxOps = 128
+	// MaxParts limits the conditions and operations of a command, nested ones included.
+	MaxParts = 4096
+	// MaxLeases limits the leases of a store, and MaxTTL the seconds of each.
+	MaxLeases = 1 << 16
+	MaxTTL    = 9_000_000_000
 )
 
 // The application's errors. Each reaches the client as a text that starts with one of these.
@@ -25,6 +31,13 @@ var (
 	ErrNotInteger     = errors.New("the value is not a 64-bit decimal integer")
 	ErrOverflow       = errors.New("the sum does not fit in 64 bits")
 	ErrMalformed      = errors.New("not a key-value message")
+	ErrCompacted      = errors.New("the revision has been compacted")
+	ErrFutureRevision = errors.New("the revision is in the future")
+	ErrKeyNotFound    = errors.New("the key is absent")
+	ErrLeaseNotFound  = errors.New("there is no such lease")
+	ErrLeaseExists    = errors.New("the lease exists")
+	ErrLeaseFull      = errors.New("the lease holds too much")
+	ErrTooManyLeases  = errors.New("there are too many leases")
 )
 
 // Kind says what an Op does.
@@ -38,6 +51,38 @@ const (
 	Add         // Delta
 	Range       // End, Limit, KeysOnly
 	DeleteRange // End
+
+	// PutApart is a Put of Value that ends its revision, so that unrelated writes can share a command.
+	PutApart
+	// Nested runs Txn, whose conditions see the state before the command. Its Response has
+	// Number 1 if they held, and is followed by those of the branch that ran.
+	Nested
+	// Write is a Put of Value with Lease, Previous, KeepValue and KeepLease.
+	Write
+	// Remove is a DeleteRange to End, with Previous.
+	Remove
+	// Read counts the keys to End at Revision, or now if that is 0, and returns the first Limit
+	// of them, as KeysOnly and CountOnly allow. With More, the rest start at Next at Revision.
+	Read
+	// Changes returns the events to End from Revision on, but for the first Skip of that revision.
+	// Each is two Entries: the new one and, with Previous, the old; Version 0 stands for none.
+	// The next call starts at the Response's Revision, and skips Number.
+	Changes
+	// Head returns the oldest revision that can be read as Revision, and the store's bytes as Number.
+	Head
+	// Compact makes Revision the oldest that can be read.
+	Compact
+	// Grant makes Lease, which lasts for TTL, and returns it.
+	Grant
+	// Renew gives Lease a new stamp, and returns it.
+	Renew
+	// Revoke ends Lease and deletes its keys. Given a Stamp that the lease
+	// does not have, it changes nothing and returns the lease.
+	Revoke
+	// Inspect returns Lease and, unless CountOnly, its keys from Key on. With More, the rest start at Next.
+	Inspect
+	// Leases returns the leases with stamps above Stamp, in that order, and the count of all as Number.
+	Leases
 )
 
 // Op is one operation. A range is [Key, End), where an empty End means no end.
@@ -48,7 +93,14 @@ type Op struct {
 	Delta    int64
 	Limit    int64 // 0 means as many as fit
 	KeysOnly bool
+
+	CountOnly, Previous, KeepValue, KeepLease bool
+	Revision, Skip, Lease, TTL, Stamp         int64
+	Txn                                       *Txn
 }
+
+// Holds reports whether key is in [start, end), where an empty end means no end.
+func Holds(start, end, key string) bool { return key >= start && (end == "" || key < end) }
 
 // Target says what a Compare looks at.
 type Target uint8
@@ -59,6 +111,7 @@ const (
 	Version
 	CreateRevision
 	ModRevision
+	LeaseID
 )
 
 // Relation says how the target must stand to the operand.
@@ -72,9 +125,11 @@ const (
 	Greater
 )
 
-// Compare is a condition on one key. Its operand is Value or Number, as Target says.
+// Compare is a condition on one key or, if Ranged, on every key in [Key, End).
+// Its operand is Value or Number, as Target says.
 type Compare struct {
-	Key      string
+	Key, End string
+	Ranged   bool
 	Target   Target
 	Relation Relation
 	Value    []byte
@@ -92,13 +147,23 @@ type Entry struct {
 	Key                                  string
 	Value                                []byte
 	CreateRevision, ModRevision, Version int64
+	Lease                                int64
 }
+
+// Lease is a lease's record. It holds no time: those who time a lease watch its Stamp,
+// which changes with each renewal and is never used twice in a store.
+type Lease struct{ ID, TTL, Stamp int64 }
 
 // Response answers one Op.
 type Response struct {
 	Entries []Entry // Get, Range
 	More    bool    // Range
 	Number  int64   // Add: the sum. Delete, DeleteRange: how many keys went.
+
+	// The kinds of Op that use these say how.
+	Next     string
+	Revision int64
+	Leases   []Lease
 }
 
 // Result answers a Txn.
@@ -117,10 +182,10 @@ func (t Txn) Check() error {
 		return tooManyOps(uint64(n))
 	}
 	for _, c := range t.If {
-		if c.Target < Value || c.Target > ModRevision || c.Relation < Equal || c.Relation > Greater {
+		if c.Target < Value || c.Target > LeaseID || c.Relation < Equal || c.Relation > Greater {
 			return fmt.Errorf("%w: a condition has an unknown target or relation", ErrMalformed)
 		}
-		if err := checkPair(c.Key, c.Value); err != nil {
+		if err := cmp.Or(checkPair(c.Key, c.Value), checkBounds(c.Key, c.End)); err != nil {
 			return err
 		}
 	}
@@ -136,19 +201,30 @@ func (t Txn) Check() error {
 
 func (op *Op) check() error {
 	switch op.Kind {
-	case Get, Put, Delete, Add:
+	case Get, Put, Delete, Add, PutApart, Write:
 		return checkPair(op.Key, op.Value)
-	case Range, DeleteRange:
-		// The bound just after the longest key is one byte longer.
-		if n := max(len(op.Key), len(op.End)); n > MaxKey+1 {
-			return keyTooLarge(n)
+	case Nested:
+		return op.Txn.Check()
+	case Grant:
+		if op.Lease == 0 || op.TTL < 1 || op.TTL > MaxTTL {
+			return fmt.Errorf("%w: a lease needs an id other than 0, and from 1 to %d seconds", ErrMalformed, int64(MaxTTL))
 		}
+		return nil
+	case Range, DeleteRange, Remove, Read, Changes, Head, Compact, Renew, Revoke, Inspect, Leases:
 		if op.Limit < 0 {
 			return fmt.Errorf("%w: a range has a negative limit; use 0 for as many keys as fit", ErrMalformed)
 		}
-		return nil
+		return checkBounds(op.Key, op.End)
 	}
 	return fmt.Errorf("%w: operation %d is unknown", ErrMalformed, op.Kind)
+}
+
+func checkBounds(start, end string) error {
+	// The bound just after the longest key is one byte longer.
+	if n := max(len(start), len(end)); n > MaxKey+1 {
+		return keyTooLarge(n)
+	}
+	return nil
 }
 
 func checkPair(key string, value []byte) error {

@@ -3,6 +3,7 @@ package kvop
 import (
 	"errors"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -12,12 +13,16 @@ var (
 		If: []Compare{
 			{Key: "a", Target: Value, Relation: Less, Value: []byte("v")},
 			{Key: "b", Target: ModRevision, Relation: Greater, Number: 7},
+			{Key: "c", End: "d", Ranged: true, Target: LeaseID, Relation: Equal, Number: 1},
 		},
 		Then: []Op{{Kind: Get, Key: "a"}, {Kind: Put, Key: "b", Value: []byte{0}}, {Kind: Delete, Key: "c"}},
-		Else: []Op{{Kind: Add, Key: "d", Delta: -1 << 63}, {Kind: Range, End: "z", Limit: 3, KeysOnly: true}, {Kind: DeleteRange, Key: "e"}},
+		Else: []Op{{Kind: Add, Key: "d", Delta: -1 << 63}, {Kind: Range, End: "z", Limit: 3, KeysOnly: true}, {Kind: DeleteRange, Key: "e"},
+			{Kind: Nested, Txn: &Txn{Else: []Op{{Kind: Write, Key: "f", Value: []byte("v"), Previous: true, KeepLease: true, Revision: 1, Skip: 2, Lease: 3, TTL: 4, Stamp: 5}}}},
+		},
 	}
 	everyResponse = Result{Revision: 9, Succeeded: true, Responses: []Response{
-		{Number: -4}, {More: true, Entries: []Entry{{"k", []byte("v"), 2, 5, 3}}},
+		{Number: -4}, {More: true, Entries: []Entry{{"k", []byte("v"), 2, 5, 3, -8}}},
+		{Next: "n", Revision: 4, Leases: []Lease{{1, 2, 3}}},
 	}}
 )
 
@@ -51,6 +56,13 @@ func TestBadCommands(t *testing.T) {
 	add(ErrKeyTooLarge, Op{Kind: Range, End: strings.Repeat("k", MaxKey+2)})
 	add(ErrValueTooLarge, Op{Kind: Put, Key: "k", Value: make([]byte, MaxValue+1)})
 	add(ErrTooManyOps, make([]Op, MaxOps+1)...)
+	deep, wide := Op{Kind: Head}, Op{Kind: Nested, Txn: &Txn{Then: slices.Repeat([]Op{{Kind: Head}}, MaxOps)}}
+	for range MaxOps + 1 {
+		deep = Op{Kind: Nested, Txn: &Txn{Then: []Op{deep}}}
+	}
+	add(ErrTooManyOps, deep)
+	add(ErrTooManyOps, slices.Repeat([]Op{wide}, MaxParts/MaxOps)...)
+	add(ErrMalformed, Op{Kind: Grant, Lease: 1})
 	add(nil, Op{Kind: Put, Key: strings.Repeat("k", MaxKey), Value: make([]byte, MaxValue)})
 	for command, want := range cases {
 		if _, err := DecodeTxn([]byte(command)); !errors.Is(err, want) {

@@ -1,0 +1,169 @@
+package kv
+
+import (
+	"iter"
+	"maps"
+	"slices"
+
+	"github.com/duobft/duobft/internal/kvop"
+)
+
+// read runs a kvop.Read. The reads of a command share one page's worth of work
+// and bytes, so a later one may return nothing but where to go on.
+func (s *store) read(op *kvop.Op) (page kvop.Response, err error) {
+	entries, scanned := s.scan(op.Key, op.End), s.scanned
+	switch {
+	case op.Revision > s.revision:
+		return page, s.future()
+	case op.Revision > 0 && op.Revision < s.floor:
+		return page, s.compacted()
+	case s.scanned >= pageReadBytes || s.returned >= pageBytes:
+		return kvop.Response{More: true, Next: op.Key, Revision: s.continueAt(op)}, nil
+	case op.Revision > 0:
+		entries = s.scanAt(op.Key, op.End, op.Revision)
+	}
+	// Going through the events does not count against this read, which must get somewhere.
+	size, limit := s.returned, pageReadBytes+s.scanned-scanned
+	for e := range entries {
+		wanted := !op.CountOnly && (op.Limit == 0 || page.Number < op.Limit)
+		if s.scanned >= limit || wanted && (size >= pageBytes || len(page.Entries) == kvop.MaxPage) {
+			page.More, page.Next, page.Revision = true, e.Key, s.continueAt(op)
+			break
+		}
+		s.scanned += stepWork + entrySize(e)
+		if e.Version == 0 {
+			continue
+		}
+		page.Number++
+		if op.KeysOnly {
+			e.Value = nil
+		}
+		if wanted {
+			size += entrySize(e)
+			page.Entries = append(page.Entries, e)
+		}
+	}
+	return page, nil
+}
+
+// continueAt returns a revision at which op's range is as op sees it now.
+func (s *store) continueAt(op *kvop.Op) int64 {
+	if op.Revision > 0 {
+		return op.Revision
+	}
+	if !slices.ContainsFunc(s.pending, func(e event) bool { return kvop.Holds(op.Key, op.End, e.key) }) {
+		return s.revision
+	}
+	s.unfinished = append(s.unfinished, op)
+	return s.revision + 1
+}
+
+// scanAt yields a range as it was at a revision: each key is either as it is
+// now, or as the first event since then found it. A key that was made since
+// comes with Version 0, so that the caller can stop among many such.
+func (s *store) scanAt(start, end string, revision int64) iter.Seq[kvop.Entry] {
+	replaced := map[string]int64{}
+	note := func(e event) {
+		s.scanned += 2 * (12 + len(e.key))
+		if !kvop.Holds(start, end, e.key) {
+			return
+		}
+		if _, seen := replaced[e.key]; !seen {
+			replaced[e.key] = e.replaced
+		}
+	}
+	for e := range s.eventsFrom(revision + 1) {
+		note(e)
+	}
+	for _, e := range s.pending {
+		note(e)
+	}
+	changed := slices.Sorted(maps.Keys(replaced))
+	return func(yield func(kvop.Entry) bool) {
+		// yieldNext yields the first of the changed keys, unless it did not exist.
+		yieldNext := func() bool {
+			key := changed[0]
+			if changed = changed[1:]; replaced[key] == 0 {
+				return true
+			}
+			e, _ := s.past(key, replaced[key])
+			return yield(e)
+		}
+		for e := range s.scan(start, end) {
+			for len(changed) > 0 && changed[0] < e.Key {
+				if !yieldNext() {
+					return
+				}
+			}
+			if e.ModRevision > revision {
+				s.scanned += stepWork + entrySize(e)
+				changed = changed[1:]
+				if mod := replaced[e.Key]; mod != 0 {
+					e, _ = s.past(e.Key, mod)
+				} else {
+					e = kvop.Entry{Key: e.Key}
+				}
+			}
+			if !yield(e) {
+				return
+			}
+		}
+		for len(changed) > 0 {
+			if !yieldNext() {
+				return
+			}
+		}
+	}
+}
+
+// changes runs a kvop.Changes. It reads below a floor that Compact has set, so that
+// compacting does not cut off a watcher that is a moment behind.
+func (s *store) changes(op *kvop.Op) (page kvop.Response, err error) {
+	if op.Revision < s.swept {
+		return page, s.compacted()
+	}
+	size, work := 0, 0
+	for e := range s.eventsFrom(op.Revision) {
+		if e.revision != page.Revision {
+			page.Revision, page.Number = e.revision, 0
+		}
+		if e.revision == op.Revision && page.Number < op.Skip {
+			page.Number++
+			continue
+		}
+		if page.More = work >= pageReadBytes || len(page.Entries) == kvop.MaxPage; page.More {
+			return page, nil
+		}
+		work += 2 * (12 + len(e.key))
+		if kvop.Holds(op.Key, op.End, e.key) {
+			after, before := s.sidesOf(e, op.Previous)
+			work += 3*stepWork + entrySize(after) + entrySize(before)
+			if op.KeysOnly {
+				after.Value, before.Value = nil, nil
+			}
+			size += entrySize(after) + entrySize(before)
+			if page.More = size > pageBytes && len(page.Entries) > 0; page.More {
+				return page, nil
+			}
+			page.Entries = append(page.Entries, after, before)
+		}
+		page.Number++
+	}
+	page.Revision, page.Number = max(op.Revision, s.revision+1), 0
+	return page, nil
+}
+
+// sidesOf returns the entry that an event left and, if asked, the one that it replaced.
+func (s *store) sidesOf(e event, previous bool) (after, before kvop.Entry) {
+	after = kvop.Entry{Key: e.key, ModRevision: e.revision}
+	if !e.deleted {
+		var replaced bool
+		if after, replaced = s.past(e.key, e.revision); !replaced {
+			after, _ = s.get(e.key)
+		}
+	}
+	if previous && e.replaced != 0 {
+		before, _ = s.past(e.key, e.replaced)
+	}
+	return after, before
+}
