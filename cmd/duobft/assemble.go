@@ -27,6 +27,7 @@ with the others, and installs it with "join".`,
 	flags.SortFlags = false
 	threshold := flags.Int("threshold", 0, "how many administrators must sign a change")
 	out := flags.String("out", clusterdir.ClusterFile, "the file to write")
+	backupFile := flags.String("backup", "", "a backup whose state the cluster starts from, and whose settings are then the defaults")
 	addSettingsFlags(flags, &settings)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if !flags.Changed("threshold") {
@@ -42,10 +43,16 @@ with the others, and installs it with "join".`,
 				replicas++
 			}
 		}
-		if err := resolveSettings(flags, &settings, replicas); err != nil {
+		var genesis cluster.Genesis
+		if flags.Changed("backup") {
+			genesis, err = assembleGenesis(cmd, *backupFile, &settings, replicas, parties)
+		} else {
+			err = resolveSettings(flags, &settings, replicas)
+		}
+		if err != nil {
 			return err
 		}
-		config, err := clusterdir.Assemble(*out, settings, *threshold, parties)
+		config, err := clusterdir.Assemble(*out, settings, genesis, *threshold, parties)
 		if err != nil {
 			return err
 		}

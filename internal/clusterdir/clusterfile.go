@@ -35,6 +35,28 @@ type clusterFile struct {
 	// A file with no administrators describes a cluster that cannot change.
 	Admins    []holderEntry `toml:"administrator"`
 	Threshold int           `toml:"threshold"`
+	// Only a cluster that was restored from a backup has a genesis.
+	Genesis *genesisEntry `toml:"genesis"`
+}
+
+type genesisEntry struct {
+	Height *uint64 `toml:"height"`
+	Bytes  *uint64 `toml:"bytes"`
+	Root   *string `toml:"state_root"`
+}
+
+func (f *fields) genesis(entry *genesisEntry) cluster.Genesis {
+	if entry == nil {
+		return cluster.Genesis{}
+	}
+	g := cluster.Genesis{
+		Height: required(f, "genesis.height", entry.Height), Bytes: required(f, "genesis.bytes", entry.Bytes),
+		Root: f.hex("genesis.state_root", required(f, "genesis.state_root", entry.Root)),
+	}
+	if g.Height < 1 || g.Height > cluster.MaxHeight {
+		f.fail("genesis.height", "genesis.height is %d, outside 1 to %d: %s", g.Height, uint64(cluster.MaxHeight), f.cure)
+	}
+	return g
 }
 
 type holderEntry struct {
@@ -125,6 +147,7 @@ func (file *clusterFile) config() (*cluster.Config, error) {
 			Sessions:        required(f, "sessions", file.Sessions),
 		},
 		Threshold: file.Threshold,
+		Genesis:   f.genesis(file.Genesis),
 	}
 	if f.err != nil {
 		return nil, f.err
@@ -204,6 +227,9 @@ sessions = %d
 func encodeConfig(c *cluster.Config) []byte {
 	text := fmt.Appendf(nil, clusterHead, format, c.ID, c.Number, c.Threshold, c.Protocol, c.Faults,
 		c.Votes, c.Chains, c.Primaries, c.Window, c.CheckpointBytes, c.Sessions)
+	if g := c.Genesis; g.Height > 0 {
+		text = fmt.Appendf(text, "\n# The state that the cluster started from: a backup's.\n[genesis]\nheight = %d\nbytes = %d\nstate_root = %q\n", g.Height, g.Bytes, g.Root)
+	}
 	text = append(text, "\n# The members. An address may be changed; an id or a key may not.\n"...)
 	for _, r := range c.Replicas {
 		text = fmt.Appendf(text, "[[replica]]\nid = %d\naddress = %q\nidentity_key = %q\nusig_key = %q\n\n", r.ID, r.Address, r.Identity, r.USIG)

@@ -11,9 +11,9 @@ import (
 )
 
 // Assemble writes the cluster file of a new cluster whose parties have made their own keys.
-// Settings are as in Plan. It never overwrites.
-func Assemble(path string, settings cluster.Settings, threshold int, parties []Description) (*cluster.Config, error) {
-	config, plan := &cluster.Config{Threshold: threshold}, Plan{Settings: settings}
+// Settings and genesis are as in Plan. It never overwrites.
+func Assemble(path string, settings cluster.Settings, genesis cluster.Genesis, threshold int, parties []Description) (*cluster.Config, error) {
+	config, plan := &cluster.Config{Threshold: threshold, Genesis: genesis}, Plan{Settings: settings}
 	_, _ = rand.Read(config.ID[:]) // documented never to fail
 	for _, d := range parties {
 		switch d.Role {

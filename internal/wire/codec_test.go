@@ -104,10 +104,11 @@ var (
 		return all
 	}}
 	toReplicas = codec[ToReplica]{EncodeToReplica, DecodeToReplica, func(f filler) []ToReplica {
-		return []ToReplica{filled[*Guest](f), f.request(), filled[*Evidence](f)}
+		return []ToReplica{filled[*Guest](f), filled[*Backup](f), filled[*FetchChunk](f), f.request(), filled[*Evidence](f)}
 	}}
 	toClients = codec[ToClient]{EncodeToClient, DecodeToClient, func(f filler) []ToClient {
-		return []ToClient{filled[*Reply](f), filled[*Notice](f), filled[*Busy](f), filled[*Evidence](f), &Notice{}, &Busy{}}
+		return []ToClient{filled[*Reply](f), filled[*Notice](f), filled[*Busy](f), filled[*Evidence](f), &Notice{}, &Busy{},
+			filled[*Chunk](f), &Hold{State: HoldFull}, &Hold{HoldTaken, filled[*SignedCheckpoint](f)}}
 	}}
 	chainStates = codec[*ChainState]{EncodeChainState, DecodeChainState, func(f filler) []*ChainState {
 		return []*ChainState{filled[*ChainState](f), {}}

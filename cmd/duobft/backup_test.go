@@ -1,0 +1,146 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/proctest"
+	"github.com/duobft/duobft/kv"
+)
+
+func openKV(t *testing.T, dir string) *kv.Client {
+	c, err := client.Open(dir)
+	check(t, err)
+	t.Cleanup(func() { _ = c.Close() })
+	return kv.New(c)
+}
+
+func TestBackupAndRestore(t *testing.T) {
+	ctx, cancel := context.WithTimeout(t.Context(), 3*proctest.Patience)
+	defer cancel()
+	old, temp := proctest.Start(t, 4, "--clients", "client,alice", "--sessions", "64"), t.TempDir()
+	file := filepath.Join(temp, "backup")
+	backup := func(args ...string) proctest.Result { return proctest.Run(t, append([]string{"backup"}, args...)...) }
+	save := func(args ...string) proctest.Result {
+		return backup(append([]string{"save", file, "--dir", old.ClientDir(), "--timeout", "45s"}, args...)...)
+	}
+	store := openKV(t, old.ClientDir())
+	value := func(i int) []byte { return bytes.Repeat([]byte{byte('a' + i)}, 300<<10) }
+	for i := range 8 {
+		_, err := store.Put(ctx, fmt.Sprint("key", i), value(i))
+		check(t, err)
+	}
+	save().OK(t)
+	proctest.Run(t, "member", "remove", "3", "--dir", old.ClientDir(), "--admin", filepath.Join(old.Dir, "admin"), "--timeout", "45s").OK(t)
+
+	var counted atomic.Int64
+	var load sync.WaitGroup
+	loading, stopLoad := context.WithCancel(ctx)
+	load.Go(func() {
+		for n, err := store.Add(loading, "counter", 1); err == nil; n, err = store.Add(loading, "counter", 1) {
+			counted.Store(n)
+		}
+	})
+	proctest.Eventually(t, "some load", func() bool { return counted.Load() > 3 })
+	finalBefore := counted.Load()
+	saved := save()
+	stopLoad()
+	load.Wait()
+	if !strings.Contains(saved.OK(t), "of configuration 1") || !strings.Contains(saved.Stderr, "100%") {
+		t.Errorf("save said %+v", saved)
+	}
+	data, err := os.ReadFile(file)
+	check(t, err)
+
+	// A failed save leaves the last file alone.
+	stranger := proctest.Init(t, 1)
+	save("--admin", filepath.Join(stranger.Dir, "admin")).Exits(t, 2, "not an administrator's")
+	old.Kill(old.All()...)
+	save("--timeout", "200ms").Exits(t, 3, "nothing was saved")
+	entries, _ := os.ReadDir(temp)
+	if after, _ := os.ReadFile(file); !bytes.Equal(after, data) || len(entries) != 1 {
+		t.Fatalf("a failed save left %v, with %d bytes of %d", entries, len(after), len(data))
+	}
+
+	clusterFile := filepath.Join(old.ClientDir(), "cluster.toml")
+	if !strings.Contains(backup("check", file, "--dir", clusterFile).OK(t), "is valid") || !strings.Contains(backup("check", file).OK(t), "Only its integrity") {
+		t.Error("check does not say what it checked")
+	}
+	backup("check", file, "--dir", stranger.ClientDir()).Exits(t, 1, "is of cluster")
+	backup("load", file, "--dir", stranger.ReplicaDir(0)).Exits(t, 1, "does not start from")
+
+	// The new cluster takes the old one's ports, and has other numbers of replicas and chains.
+	restored := *old
+	restored.Dir, restored.Replicas = filepath.Join(temp, "restored"), make([]*proctest.Process, 4)
+	restore := func(file string, args ...string) proctest.Result {
+		return backup(append([]string{"restore", file, "--dir", restored.Dir, "--from", clusterFile,
+			"--replicas", "4", "--chains", "3", "--base-port", strconv.Itoa(old.Ports.Base)}, args...)...)
+	}
+	bad := filepath.Join(temp, "bad")
+	check(t, os.WriteFile(bad, data[:len(data)-1], 0o600))
+	backup("check", bad).Exits(t, 1, "cut short")
+	restore(bad).Exits(t, 1, "cut short")
+	restore(file, "--sessions", "8").Exits(t, 2, "laid out for 64")
+	restore(file).OK(t)
+	restore(file).Exits(t, 2, "never overwrites")
+
+	restored.Start(restored.All()...)
+	store = openKV(t, restored.ClientDir()+"-alice")
+	for i := range 8 {
+		if entry, _, err := store.Get(ctx, fmt.Sprint("key", i)); err != nil || !bytes.Equal(entry.Value, value(i)) {
+			t.Fatalf("key %d has %d bytes: %v", i, len(entry.Value), err)
+		}
+	}
+	n, err := store.Add(ctx, "counter", 1)
+	if err != nil || n <= finalBefore {
+		t.Fatalf("the counter was %d before the backup, and is next %d: %v", finalBefore, n, err)
+	}
+	old.Run("get", "counter").Exits(t, 2)
+	restored.Kill(restored.All()...)
+	backup("load", file, "--dir", restored.ReplicaDir(0)).Exits(t, 1, "already has its state")
+	restored.Start(0, 1, 2)
+	restored.Run("add", "counter", "1").Prints(t, fmt.Sprintln(n+1))
+	backup("save", file, "--dir", restored.ClientDir(), "--timeout", "45s").OK(t) // with a replica down
+	backup("check", file, "--dir", restored.ReplicaDir(3)).OK(t)
+}
+
+func TestRestoreWithoutADealer(t *testing.T) {
+	old, temp := proctest.Start(t, 1), t.TempDir()
+	file, clusterFile := filepath.Join(temp, "backup"), filepath.Join(temp, "cluster.toml")
+	old.Run("put", "greeting", "hello").OK(t)
+	proctest.Run(t, "backup", "save", file, "--dir", old.ClientDir(), "--timeout", "45s").OK(t)
+
+	c := *old
+	c.Dir, c.Replicas = temp, make([]*proctest.Process, 4)
+	var dirs, descriptions []string
+	keygen := func(dir string, args ...string) {
+		description := proctest.Run(t, slices.Concat([]string{"keygen"}, args, []string{"--dir", dir})...).OK(t)
+		check(t, os.WriteFile(dir+".toml", []byte(description), 0o600))
+		dirs, descriptions = append(dirs, dir), append(descriptions, dir+".toml")
+	}
+	keygen(c.ClientDir(), "client", "--name", "client")
+	keygen(filepath.Join(temp, "admin"), "admin", "--name", "admin")
+	for id, address := range proctest.Reserve(t, 4).Addresses {
+		keygen(c.ReplicaDir(id), "replica", "--id", strconv.Itoa(id), "--address", address)
+	}
+	proctest.Run(t, append([]string{"assemble", "--threshold", "1", "--out", clusterFile, "--backup", file}, descriptions...)...).OK(t)
+	for _, dir := range dirs {
+		proctest.Run(t, "join", "--dir", dir, clusterFile).OK(t)
+	}
+	proctest.Run(t, "backup", "load", file, "--dir", c.ReplicaDir(2)).OK(t)
+	c.Start(c.All()...)
+	if got := c.Run("get", "greeting").OK(t); strings.TrimSpace(got) != "hello" {
+		t.Errorf("got %q", got)
+	}
+	c.Converge(c.All()...)
+}

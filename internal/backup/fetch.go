@@ -1,0 +1,105 @@
+package backup
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/duobft/duobft/internal/state"
+	"github.com/duobft/duobft/internal/wire"
+)
+
+// draft is the file under way.
+type draft interface {
+	io.WriteSeeker
+	Truncate(size int64) error
+}
+
+// fetcher writes a backup whose header is agreed, with chunks from one replica at a time.
+type fetcher struct {
+	header *Header
+	// sources are indexes of replicas, and ask waits for one's answer.
+	sources []int
+	ask     func(source int, m *wire.FetchChunk) (*wire.Chunk, error)
+	// leastChunk keeps a replica from dragging a backup out with tiny chunks.
+	leastChunk int
+	progress   Progress
+	note       func(text string)
+}
+
+// refusal is an error of one source, which another may not have.
+type refusal struct{ error }
+
+// fetch starts over if the state proves false. Each source gets a turn to go first, so in the
+// end a correct one serves all of it.
+func (f *fetcher) fetch(to draft) error {
+	for first := range f.sources {
+		_, err := to.Seek(0, io.SeekStart)
+		if err = errors.Join(err, to.Truncate(0)); err == nil {
+			err = f.write(to, slices.Concat(f.sources[first:], f.sources[:first]))
+		}
+		if !errors.Is(err, state.ErrWrongSnapshot) {
+			return err
+		}
+		f.note(err.Error() + "; starting over with another")
+	}
+	return errors.New("no replica sent the state that f+1 of them signed: check their logs and disks")
+}
+
+// write goes on from the same key when a source fails, and ends when all have failed in a row.
+func (f *fetcher) write(to io.Writer, sources []int) error {
+	if err := writeHeader(to, f.header); err != nil {
+		return err
+	}
+	tally := state.NewTally(f.header.Checkpoint)
+	var served []int
+	for turn, fruitless := 0, 0; ; {
+		source := sources[turn%len(sources)]
+		id := f.header.Config.Replicas[source].ID
+		chunk, err := f.next(source, tally)
+		if _, refused := errors.AsType[refusal](err); refused {
+			if turn, fruitless = turn+1, fruitless+1; fruitless == len(sources) {
+				return fmt.Errorf("%w: no replica serves the rest of the state (replica %d: %w): save again", ErrNoQuorum, id, err)
+			}
+			f.note(fmt.Sprintf("replica %d: %v; going on with another", id, err))
+			continue
+		}
+		if fruitless = 0; !slices.Contains(served, id) {
+			served = append(served, id)
+		}
+		if err == nil && chunk.Last {
+			err = tally.Check()
+		}
+		if errors.Is(err, state.ErrWrongSnapshot) {
+			return fmt.Errorf("%w, as sent by replica %v", err, served)
+		}
+		if err == nil && len(chunk.Entries) > 0 {
+			err = writeFrame(to, chunk.Entries)
+		}
+		if err != nil {
+			return err
+		}
+		f.progress(tally.Bytes(), f.header.Checkpoint.Bytes)
+		if chunk.Last {
+			return writeFrame(to, nil)
+		}
+	}
+}
+
+// next gets a chunk, and counts it.
+func (f *fetcher) next(source int, tally *state.Tally) (*wire.Chunk, error) {
+	chunk, err := f.ask(source, &wire.FetchChunk{Slot: f.header.Checkpoint.Slot, From: tally.Next()})
+	switch {
+	case err != nil:
+		return nil, err
+	case chunk.Missing:
+		return nil, refusal{errors.New("it does not hold the snapshot")}
+	case !chunk.Last && len(chunk.Entries) < f.leastChunk:
+		return nil, refusal{errors.New("it sent too small a chunk")}
+	}
+	if err = tally.Add(chunk.Entries); errors.Is(err, state.ErrMalformedChunk) {
+		return nil, refusal{err}
+	}
+	return chunk, err
+}
