@@ -12,6 +12,7 @@ import (
 
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/admin"
+	"github.com/duobft/duobft/internal/cli"
 	"github.com/duobft/duobft/internal/clusterdir"
 	"github.com/duobft/duobft/internal/storage/pebblestore"
 	"github.com/duobft/duobft/kv"
@@ -116,11 +117,13 @@ configuration; 3 no answer from a quorum in time, so the outcome is unknown.`,
 			root.AddCommand(cmd)
 		}
 	}
-	group("Run a cluster:", demoCommand(), initCommand(), serveCommand(), upCommand())
-	group("Read and write:", putCommand(), getCommand(), delCommand(), listCommand(), casCommand(), addCommand())
+	group("Run a cluster:", demoCommand(), initCommand(), serveCommand(), upCommand(), gatewayCommand())
+	group("Read and write:", putCommand(), getCommand(), delCommand(), listCommand(), casCommand(), addCommand(), watchCommand())
 	group("Set up without a dealer:", keygenCommand(), describeCommand(), assembleCommand(), joinCommand(), fingerprintCommand())
 	group("Change members and keys:", memberCommand(), clientsCommand(), adminsCommand(), attestationCommand(), recoverCommand(), changeCommand())
-	group("Inspect:", statusCommand(), verifyCommand(), benchCommand())
+	group("Back up and restore:", backupCommand())
+	group("Inspect:", statusCommand(), healthCommand(), verifyCommand(), benchCommand())
+	cli.Finish(root)
 	return root
 }
 
