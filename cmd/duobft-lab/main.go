@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/signal"
 
+	"github.com/duobft/duobft/internal/cli"
 	"github.com/spf13/cobra"
 )
 
@@ -38,8 +39,8 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		SilenceErrors:    true,
 		PersistentPreRun: func(*cobra.Command, []string) { parsed = true },
 	}
-	root.CompletionOptions.DisableDefaultCmd = true
 	root.AddCommand(simCommand(), breakUSIGCommand(), calibrateCommand(), validateCommand(), paperCommand(), predictCommand())
+	cli.Finish(root)
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)

@@ -11,6 +11,7 @@ import (
 	"strconv"
 
 	"github.com/duobft/duobft/internal/crypt"
+	"github.com/duobft/duobft/internal/version"
 )
 
 const overview = `duobft-usig is the trusted counter (USIG) of one DuoBFT replica.
@@ -20,12 +21,14 @@ Usage:
   duobft-usig key     --dir DIR
   duobft-usig serve   --dir DIR --listen unix:PATH|HOST:PORT [--socket-mode 0660]
   duobft-usig enclave --cluster ID --replica N --link-key HEX --listen HOST:PORT
+  duobft-usig version [--json]
 
 Commands:
   init     make a key and a state, and print the public key
   key      print the public key
   serve    answer the replica, with the state on disk
   enclave  answer the replica from inside Intel SGX, with a new key and no disk
+  version  print the version
 
 Run "duobft-usig COMMAND --help" for a command's flags.
 `
@@ -66,6 +69,12 @@ func run(args []string) error {
 		return serveCommand(flags, args[1:])
 	case "enclave":
 		return enclaveCommand(flags, args[1:])
+	case "version":
+		asJSON := flags.Bool("json", false, "print the result as JSON")
+		if err := parse(flags, args[1:]); err != nil {
+			return err
+		}
+		return version.Print(os.Stdout, "duobft-usig", *asJSON)
 	case "help", "-h", "-help", "--help":
 		_, err := fmt.Print(overview)
 		return err

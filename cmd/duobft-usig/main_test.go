@@ -19,7 +19,7 @@ func TestDependencies(t *testing.T) {
 	const own = "github.com/duobft/duobft/"
 	allowed := []string{
 		own + "cmd/duobft-usig", own + "internal/crypt", own + "internal/usig", own + "internal/usig/remote", own + "internal/usig/statefile",
-		"github.com/oasisprotocol/curve25519-voi", "golang.org/x/crypto", "golang.org/x/sys",
+		own + "internal/version", "github.com/oasisprotocol/curve25519-voi", "golang.org/x/crypto", "golang.org/x/sys",
 	}
 	const format = `{{if .Module}}{{if .Module.Main}}{{.ImportPath}}{{else}}{{.Module.Path}}{{end}}{{end}}`
 	output, err := exec.Command("go", "list", "-buildvcs=false", "-deps", "-f", format, ".").Output()
@@ -33,6 +33,7 @@ func TestDependencies(t *testing.T) {
 func TestUsage(t *testing.T) {
 	dir := newDir(t)
 	expect(t, 0, "enclave", "--help")
+	expect(t, 0, `"store_format":`, "version", "--json")
 	expect(t, 0, "--socket-mode MODE", "serve", "--help")
 	for complaint, args := range map[string][]string{
 		"name a command":         {},

@@ -18,6 +18,7 @@ import (
 
 	"github.com/duobft/duobft/internal/crypt"
 	"github.com/duobft/duobft/internal/storage"
+	"github.com/duobft/duobft/internal/version"
 )
 
 // Why a store may not open.
@@ -31,7 +32,7 @@ var (
 
 // The stamp is the format, the replica's id and the cluster's.
 const (
-	format    = 1
+	format    = version.StoreFormat
 	stampSize = 4 + 4 + len(crypt.Digest{})
 )
 
