@@ -35,6 +35,8 @@ func Describe(ctx context.Context, dir string, usig crypt.PublicKey) (d clusterd
 	}
 	d.Replica = cluster.Replica{ID: r.ID, Address: r.Address(), Identity: public(r.Identities[len(r.Identities)-1]), USIG: usig}
 	switch {
+	case d.Replica.Address == "":
+		err = mistake(`%s has no address, and no cluster lists one for it: add address = "HOST:PORT" to its %s`, dir, clusterdir.ReplicaFile)
 	case usig != crypt.PublicKey{}:
 	case len(r.USIGAddresses) > 0:
 		err = describeDaemon(ctx, r, &d)

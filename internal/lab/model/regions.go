@@ -58,6 +58,14 @@ type row struct {
 	cells []string
 }
 
+// isUnits is true of a row that holds only "ms" or dashes, as may stand below a header.
+func (r row) isUnits() bool {
+	return !slices.ContainsFunc(r.cells, func(cell string) bool {
+		cell = strings.Trim(cell, "()[]-")
+		return cell != "" && cell != "ms"
+	})
+}
+
 // ReadRegions reads a CSV table of round trips in milliseconds. Its header is a
 // corner cell and the regions' names; each row is a name and that region's figures.
 func ReadRegions(in io.Reader) (Regions, error) {
@@ -76,7 +84,7 @@ func ReadRegions(in io.Reader) (Regions, error) {
 	// the one above the first figures is read as the header, to say what is wrong.
 	for _, isHeader := range []func(header, below []string) bool{namesRow, precedesFigures} {
 		for _, separator := range ";\t," {
-			rows := splitRows(norm.NFC.Bytes(text), separator)
+			rows := slices.DeleteFunc(splitRows(norm.NFC.Bytes(text), separator), row.isUnits)
 			for i := 0; i+1 < len(rows); i++ {
 				if isHeader(rows[i].cells, rows[i+1].cells) {
 					return readTable(rows[i], rows[i+1:])
@@ -93,8 +101,12 @@ func namesRow(header, below []string) bool {
 }
 
 func precedesFigures(header, below []string) bool {
-	_, err := parseRoundTrip(below[len(below)-1])
-	return len(header) > 1 && len(below) > 1 && err == nil
+	return len(header) > 1 && len(below) > 1 && slices.ContainsFunc(below, isFigure)
+}
+
+func isFigure(cell string) bool {
+	_, err := parseRoundTrip(cell)
+	return err == nil
 }
 
 func splitRows(text []byte, separator rune) (rows []row) {
@@ -150,6 +162,8 @@ func readTable(header row, rows []row) (Regions, error) {
 		name, figures := r.cells[0], r.cells[1:]
 		from := indexOf(names, name)
 		switch {
+		case from < 0 && (name == "" || isFigure(name)):
+			return Regions{}, fmt.Errorf("line %d does not start with a region's name: put the names in the first column", r.line)
 		case from < 0:
 			return Regions{}, fmt.Errorf("line %d: %.40q is not a region in the header on line %d: correct the name or remove the line", r.line, name, header.line)
 		case trips[from] != nil:

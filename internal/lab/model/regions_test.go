@@ -28,6 +28,7 @@ func TestTablesAsPeopleSaveThem(t *testing.T) {
 		"combining marks": strings.Replace(cleanTable, "ü", "u\u0308", 1),
 		"tabs":            strings.ReplaceAll(cleanTable, ",", "\t"),
 		"title":           "Round trips, in ms,\n,,\n" + cleanTable + ",,\n",
+		"units":           strings.Replace(cleanTable, "\n", "\n,ms,(ms)\n", 1),
 		"rows reordered":  ",zürich,tokyo\nTokyo,224 ms,1\n\"zürich\",0.5,220",
 	} {
 		if got, err := ReadRegions(strings.NewReader(text)); err != nil || !reflect.DeepEqual(got, want) {
@@ -42,6 +43,7 @@ func TestBadTablesAreExplained(t *testing.T) {
 		"a\x01\x00\x00":                 "not UTF-8",
 		"from,z\xfcrich\nz\xfcrich,1":   "line 1: the name",
 		"from,a,b\nc,1,2\nb,1,2":        `line 2: "c" is not a region`,
+		"a,b,from\n1,2,a\n3,1,b":        "line 2 does not start with a region's name",
 		"from,a,a\na,1,1":               `line 1: "a" is named twice`,
 		"from,a,b\na,1,2":               `line 1 names "b", which has no row`,
 		"from,a,b\na,1,2\na,1,2":        `line 3: "a" has a row already`,
