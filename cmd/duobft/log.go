@@ -29,16 +29,19 @@ func (f *logFlags) logger() *slog.Logger { return f.loggerTo(os.Stderr) }
 func (f *logFlags) loggerTo(w io.Writer) *slog.Logger {
 	options := &slog.HandlerOptions{Level: &f.level}
 	if f.format == "json" {
-		return slog.New(slog.NewJSONHandler(safeJSONWriter{w}, options))
+		return slog.New(slog.NewJSONHandler(escapingWriter{w, escapeJSONControls}, options))
 	}
-	return slog.New(slog.NewTextHandler(w, options))
+	return slog.New(slog.NewTextHandler(escapingWriter{w, escapeControls}, options))
 }
 
-// safeJSONWriter is given whole lines of JSON.
-type safeJSONWriter struct{ to io.Writer }
+// escapingWriter is given whole lines, and escapes the controls that slog leaves.
+type escapingWriter struct {
+	to     io.Writer
+	escape func(string) string
+}
 
-func (w safeJSONWriter) Write(line []byte) (int, error) {
-	if _, err := io.WriteString(w.to, escapeJSONControls(string(line))); err != nil {
+func (w escapingWriter) Write(line []byte) (int, error) {
+	if _, err := io.WriteString(w.to, w.escape(string(line))); err != nil {
 		return 0, err
 	}
 	return len(line), nil
