@@ -14,6 +14,8 @@ import (
 	"testing"
 
 	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/backup"
+	"github.com/duobft/duobft/internal/clusterdir"
 	"github.com/duobft/duobft/internal/proctest"
 	"github.com/duobft/duobft/kv"
 )
@@ -25,14 +27,32 @@ func openKV(t *testing.T, dir string) *kv.Client {
 	return kv.New(c)
 }
 
+// saveInterrupted calls interrupt after a save's first chunk, and returns what the save noted.
+func saveInterrupted(t *testing.T, c *proctest.Cluster, file string, interrupt func()) (notes string) {
+	identity, err := clusterdir.LoadClient(c.ClientDir())
+	check(t, err)
+	admin, err := clusterdir.LoadAdmin(clusterdir.AdminDir(c.Dir))
+	check(t, err)
+	connected, err := client.Open(c.ClientDir())
+	check(t, err)
+	defer func() { _ = connected.Close() }()
+	var once sync.Once
+	_, err = backup.Save(t.Context(), file, backup.Source{
+		Client: connected, ClientKey: identity.Key, AdminKey: admin.Key, Timeout: proctest.Patience / 2,
+		Progress: func(_, _ uint64) { once.Do(interrupt) }, Note: func(text string) { notes += text + "\n" },
+	})
+	check(t, err)
+	return notes
+}
+
 func TestBackupAndRestore(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), 3*proctest.Patience)
 	defer cancel()
 	old, temp := proctest.Start(t, 4, "--clients", "client,alice", "--sessions", "64"), t.TempDir()
 	file := filepath.Join(temp, "backup")
-	backup := func(args ...string) proctest.Result { return proctest.Run(t, append([]string{"backup"}, args...)...) }
+	run := func(args ...string) proctest.Result { return proctest.Run(t, append([]string{"backup"}, args...)...) }
 	save := func(args ...string) proctest.Result {
-		return backup(append([]string{"save", file, "--dir", old.ClientDir(), "--timeout", "45s"}, args...)...)
+		return run(append([]string{"save", file, "--dir", old.ClientDir(), "--timeout", "45s"}, args...)...)
 	}
 	store := openKV(t, old.ClientDir())
 	value := func(i int) []byte { return bytes.Repeat([]byte{byte('a' + i)}, 300<<10) }
@@ -40,8 +60,14 @@ func TestBackupAndRestore(t *testing.T) {
 		_, err := store.Put(ctx, fmt.Sprint("key", i), value(i))
 		check(t, err)
 	}
-	save().OK(t)
-	proctest.Run(t, "member", "remove", "3", "--dir", old.ClientDir(), "--admin", filepath.Join(old.Dir, "admin"), "--timeout", "45s").OK(t)
+	notes := saveInterrupted(t, old, file, func() {
+		proctest.Run(t, "member", "remove", "3", "--dir", old.ClientDir(), "--admin", clusterdir.AdminDir(old.Dir), "--timeout", "45s").OK(t)
+		old.Kill(0, 1, 2, 3) // or one that is slow to follow could serve the rest
+		old.Start(0, 1, 2)
+	})
+	if !strings.Contains(notes, "configuration has changed") {
+		t.Errorf("a save through a change noted %q", notes)
+	}
 
 	var counted atomic.Int64
 	var load sync.WaitGroup
@@ -73,22 +99,22 @@ func TestBackupAndRestore(t *testing.T) {
 	}
 
 	clusterFile := filepath.Join(old.ClientDir(), "cluster.toml")
-	if !strings.Contains(backup("check", file, "--dir", clusterFile).OK(t), "is valid") || !strings.Contains(backup("check", file).OK(t), "Only its integrity") {
+	if !strings.Contains(run("check", file, "--dir", clusterFile).OK(t), "is valid") || !strings.Contains(run("check", file).OK(t), "Only its integrity") {
 		t.Error("check does not say what it checked")
 	}
-	backup("check", file, "--dir", stranger.ClientDir()).Exits(t, 1, "is of cluster")
-	backup("load", file, "--dir", stranger.ReplicaDir(0)).Exits(t, 1, "does not start from")
+	run("check", file, "--dir", stranger.ClientDir()).Exits(t, 1, "is of cluster")
+	run("load", file, "--dir", stranger.ReplicaDir(0)).Exits(t, 1, "does not start from")
 
 	// The new cluster takes the old one's ports, and has other numbers of replicas and chains.
 	restored := *old
 	restored.Dir, restored.Replicas = filepath.Join(temp, "restored"), make([]*proctest.Process, 4)
 	restore := func(file string, args ...string) proctest.Result {
-		return backup(append([]string{"restore", file, "--dir", restored.Dir, "--from", clusterFile,
+		return run(append([]string{"restore", file, "--dir", restored.Dir, "--from", clusterFile,
 			"--replicas", "4", "--chains", "3", "--base-port", strconv.Itoa(old.Ports.Base)}, args...)...)
 	}
 	bad := filepath.Join(temp, "bad")
 	check(t, os.WriteFile(bad, data[:len(data)-1], 0o600))
-	backup("check", bad).Exits(t, 1, "cut short")
+	run("check", bad).Exits(t, 1, "cut short")
 	restore(bad).Exits(t, 1, "cut short")
 	restore(file, "--sessions", "8").Exits(t, 2, "laid out for 64")
 	restore(file).OK(t)
@@ -107,11 +133,17 @@ func TestBackupAndRestore(t *testing.T) {
 	}
 	old.Run("get", "counter").Exits(t, 2)
 	restored.Kill(restored.All()...)
-	backup("load", file, "--dir", restored.ReplicaDir(0)).Exits(t, 1, "already has its state")
+	run("load", file, "--dir", restored.ReplicaDir(0)).Exits(t, 1, "already has its state")
 	restored.Start(0, 1, 2)
 	restored.Run("add", "counter", "1").Prints(t, fmt.Sprintln(n+1))
-	backup("save", file, "--dir", restored.ClientDir(), "--timeout", "45s").OK(t) // with a replica down
-	backup("check", file, "--dir", restored.ReplicaDir(3)).OK(t)
+	notes = saveInterrupted(t, &restored, file, func() {
+		restored.Converge(0, 1, 2)
+		restored.Kill(1, 2)
+	})
+	if !strings.Contains(notes, "going on with another") {
+		t.Errorf("a save whose source died noted %q", notes)
+	}
+	run("check", file, "--dir", restored.ReplicaDir(3)).OK(t)
 }
 
 func TestRestoreWithoutADealer(t *testing.T) {
