@@ -36,7 +36,8 @@ type quoteBook struct {
 	Quotes map[string][]byte
 }
 
-//go:generate go test -run TestRecordedQuotesVerify -record
+// It differs each time, so it is made by hand: go test -run TestRecordedQuotesVerify -record
+//
 //go:embed quotes.json.gz
 var quoteFile []byte
 
