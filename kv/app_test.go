@@ -210,6 +210,11 @@ func FuzzApp(f *testing.F) {
 		Then: []Op{OpAdd("n", 1), OpRange(Range{Limit: 1}), OpDeleteRange("a", "o"), put("t", "u")},
 		Else: []Op{OpGet("n"), OpDelete("t")},
 	}.plain().Encode())
+	f.Add(kvop.Command(
+		kvop.Op{Kind: kvop.Grant, Lease: 1, TTL: 1}, kvop.Op{Kind: kvop.Write, Key: "n", Lease: 1, Previous: true},
+		kvop.Op{Kind: kvop.Nested, Txn: &kvop.Txn{Then: []kvop.Op{{Kind: kvop.Read, Revision: 1}, {Kind: kvop.PutApart, Key: "t"}}}},
+		kvop.Op{Kind: kvop.Changes, Previous: true}, kvop.Op{Kind: kvop.Revoke, Lease: 1}, kvop.Op{Kind: kvop.Compact, Revision: 2},
+	))
 	f.Fuzz(func(t *testing.T, command []byte) {
 		s := newSolo(t)
 		s.do(put("n", "7"), put("t", "text"))

@@ -145,7 +145,7 @@ func toStatus(ctx context.Context, err error) error {
 	switch {
 	case ctx.Err() != nil:
 		return status.FromContextError(ctx.Err()).Err()
-	case errors.Is(err, client.ErrClosed):
+	case errors.Is(err, client.ErrClosed), errors.Is(err, context.Canceled):
 		return rpctypes.ErrGRPCStopped
 	case unanswered(err):
 		return rpctypes.ErrGRPCTimeout

@@ -70,11 +70,11 @@ type Gateway struct {
 	health              *health.Server
 	meters              *meters
 
-	// life ends when the gateway starts to stop.
-	life       context.Context
-	cancel     context.CancelFunc
-	background sync.WaitGroup
-	failed     chan error
+	// life ends when the gateway starts to stop, and afterlife when calls have had their time.
+	life, afterlife context.Context
+	cancel, halt    context.CancelFunc
+	background      sync.WaitGroup
+	failed          chan error
 
 	calls, streams, watchers atomic.Int64
 	unready                  atomic.Pointer[error]
@@ -93,7 +93,8 @@ func Start(listener net.Listener, o Options) *Gateway {
 		feed: newFeed(), timers: newTimers(),
 	}
 	g.memberID = g.clusterID ^ xxhash.Sum64String(g.address.String())
-	g.life, g.cancel = context.WithCancel(context.Background())
+	g.afterlife, g.halt = context.WithCancel(context.Background())
+	g.life, g.cancel = context.WithCancel(g.afterlife)
 	g.meters = newMeters(g)
 	g.setReady(errors.New("the cluster has not answered yet"))
 
@@ -129,7 +130,8 @@ func (g *Gateway) Failed() <-chan error { return g.failed }
 func (g *Gateway) Stop() {
 	g.health.Shutdown()
 	g.cancel()
-	defer time.AfterFunc(stopGrace, g.server.Stop).Stop()
+	defer g.halt()
+	defer time.AfterFunc(stopGrace, func() { g.halt(); g.server.Stop() }).Stop()
 	g.server.GracefulStop()
 	g.background.Wait()
 }

@@ -74,7 +74,7 @@ func (g *Gateway) launch(level client.Level) {
 	b := q.waiting
 	q.flights, q.waiting = q.flights+1, nil
 	go func() {
-		result, err := g.run(context.Background(), level, kvop.Txn{Then: b.ops})
+		result, err := g.run(g.afterlife, level, kvop.Txn{Then: b.ops})
 		b.first, b.err = result.Revision-int64(len(b.ops))+1, err
 		close(b.done)
 		g.land(level)

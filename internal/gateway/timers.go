@@ -36,6 +36,8 @@ type timers struct {
 	byID map[int64]timer
 	// renewing counts each lease's renewals that are under way here.
 	renewing map[int64]int
+	// latest is the highest stamp that has been observed.
+	latest int64
 }
 
 func newTimers() *timers { return &timers{byID: map[int64]timer{}, renewing: map[int64]int{}} }
@@ -45,6 +47,7 @@ func (t *timers) observe(l kvop.Lease, now time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if l.Stamp > t.byID[l.ID].Stamp {
+		t.latest = max(t.latest, l.Stamp)
 		t.byID[l.ID] = timer{Lease: l, deadline: now.Add(time.Duration(l.TTL) * time.Second)}
 	}
 }
@@ -69,10 +72,10 @@ func (t *timers) left(id int64, now time.Time) time.Duration {
 	return max(t.byID[id].deadline.Sub(now), 0)
 }
 
-func (t *timers) count() int64 {
+func (t *timers) census() (count, latest int64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return int64(len(t.byID))
+	return int64(len(t.byID)), t.latest
 }
 
 // forget drops the timers of leases that are gone.
@@ -128,8 +131,9 @@ func (g *Gateway) runTimers() {
 // lookAtLeases learns of the stamps after seen, and how many leases there are.
 func (g *Gateway) lookAtLeases(seen, count *int64) error {
 	// A revocation leaves no stamp, so the whole list is read once many timers are stale.
-	from, known, present := *seen, *seen, map[int64]bool{}
-	if g.timers.count() > *count*2+1024 {
+	from, present := *seen, map[int64]bool{}
+	timed, known := g.timers.census()
+	if timed > *count*2+1024 {
 		from = 0
 	}
 	leases, _, err := g.leasesAfter(g.life, from, func(l kvop.Lease) {
