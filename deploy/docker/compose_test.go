@@ -63,7 +63,11 @@ func newProject(t *testing.T) *project {
 	t.Setenv("DUOBFT_IMAGE", p.name)
 	t.Setenv("DUOBFT_CERTS", p.certs)
 	t.Setenv("DUOBFT_PORT", fmt.Sprint(proctest.Reserve(t, 1).Base))
-	t.Cleanup(func() { p.run("docker", "image", "rm", p.name) })
+	t.Cleanup(func() {
+		for _, tag := range strings.Fields(p.run("docker", "image", "ls", "--format", "{{.Tag}}", p.name)) {
+			p.run("docker", "image", "rm", p.name+":"+tag)
+		}
+	})
 	t.Cleanup(func() { p.compose("down", "--volumes") })
 	t.Cleanup(func() {
 		if t.Failed() {
@@ -145,6 +149,7 @@ func (p *project) checkConfinement() {
 func TestCompose(t *testing.T) {
 	p := newProject(t)
 	t.Log(p.run("deploy/docker/up"))
+	p.run("docker", "tag", p.name, p.name+":first") // or a second build could leave it nameless
 	p.etcdctl("put first 1")
 	p.expect("first", "1")
 	if _, err := try("sh", "-c", `. "$0/env" && unset ETCDCTL_CERT ETCDCTL_KEY && etcdctl --command-timeout 2s put first 0`, p.certs); err == nil {

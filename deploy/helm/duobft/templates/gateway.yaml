@@ -36,11 +36,11 @@ spec:
       initContainers:
         - name: join
           {{- include "duobft.container" . | nindent 10 }}
-          command: [duobft-setup, client, /data, /client/client.key, /cluster]
+          command: [duobft-setup, client, /data, /secret/client.key, /cluster]
           resources: {{ toJson .Values.gateway.resources }}
           volumeMounts:
             - {name: data, mountPath: /data}
-            - {name: client, mountPath: /client, readOnly: true}
+            - {name: client, mountPath: /secret, readOnly: true}
             - {name: cluster, mountPath: /cluster, readOnly: true}
       containers:
         - name: gateway
