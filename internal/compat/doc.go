@@ -1,0 +1,5 @@
+// Package compat holds the tests of what later versions must keep: the names in
+// testdata/names.txt, and the ability to open the clusters under testdata/store-N.
+//
+// With -record, TestNames writes the list anew, and TestMakeFixture adds a cluster.
+package compat
