@@ -1,6 +1,7 @@
 package check
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -62,15 +63,15 @@ func (p *pod) volume(name string) string {
 func (p *pod) command(container string) []string {
 	all := containers(p.spec)
 	c := all[slices.IndexFunc(all, func(c core.Container) bool { return c.Name == container })]
-	pairs := []string{"$(POD)", p.name}
-	for _, mount := range c.VolumeMounts {
-		pairs = append(pairs, mount.MountPath, p.volume(mount.Name))
-	}
-	args := slices.Clone(c.Command)
-	for i, arg := range args {
-		if args[i] = p.ports[arg]; args[i] == "" {
-			args[i] = strings.NewReplacer(pairs...).Replace(arg)
+	var args []string
+	for _, arg := range c.Command {
+		for _, mount := range c.VolumeMounts {
+			if strings.HasPrefix(strings.TrimPrefix(arg, "unix:")+"/", mount.MountPath+"/") {
+				arg = strings.Replace(arg, mount.MountPath, p.volume(mount.Name), 1)
+				break
+			}
 		}
+		args = append(args, cmp.Or(p.ports[arg], strings.ReplaceAll(arg, "$(POD)", p.name)))
 	}
 	return args
 }
