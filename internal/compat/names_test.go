@@ -30,7 +30,7 @@ func TestNames(t *testing.T) {
 		present.addCommand(t, program)
 	}
 	c := proctest.Start(t, 4)
-	present.addJSON(t, "bench", c.Run("bench", "--json", "--duration", "100ms", "--clients", "1").OK(t), reflect.TypeFor[bench.Result]())
+	present.addJSON(t, "bench", c.Run("bench", "--json", "--duration", "1s", "--clients", "1").OK(t), reflect.TypeFor[bench.Result]())
 	present.addJSON(t, "status", c.Run("status", "--json").OK(t), reflect.TypeFor[client.Status]())
 	present.addJSON(t, "version", proctest.Run(t, "version", "--json").OK(t), nil)
 
