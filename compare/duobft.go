@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/compare/internal/etcd"
 	"github.com/duobft/duobft/compare/internal/proc"
 	"github.com/duobft/duobft/internal/bench"
 	"github.com/duobft/duobft/internal/bench/kvtarget"
@@ -60,6 +61,22 @@ func startDuoBFT(ctx context.Context, group *proc.Group, binary string, identiti
 	}
 	c := &duoCluster{clientDir: clusterdir.ClientDir(dir)}
 	return c, group.Await(ctx, c.findPrimary)
+}
+
+// startGateway runs one gateway in front of four replicas, and is reached with etcd's client.
+func startGateway(ctx context.Context, group *proc.Group, binary string) (*etcd.Cluster, error) {
+	c, err := startDuoBFT(ctx, group, binary, 1)
+	if err != nil {
+		return nil, err
+	}
+	addresses, err := proc.Addresses(1)
+	if err != nil {
+		return nil, err
+	}
+	if err := group.Start(binary, "gateway", "--dir", c.clientDir, "--listen", addresses[0]); err != nil {
+		return nil, err
+	}
+	return etcd.Await(ctx, group, addresses)
 }
 
 // findPrimary fails unless every replica answers.

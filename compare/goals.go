@@ -28,6 +28,10 @@ func goals() (all []report.Goal) {
 		itself(level, manyKeys, fewKeys, 0.8)
 		itself(level, backupDead, allAlive, 1)
 	}
+	for _, level := range gatewayLevels {
+		beside(shared, level, etcdName, report.Throughput, report.AtLeast, 1)
+		beside(single, level, etcdName, report.Median, "", 0)
+	}
 	for _, load := range []string{allLoads, sustained, manyKeys} {
 		add("duobft, "+load+": "+report.Memory, key(duo, load, report.Memory), report.Key{}, report.AtMost, 250)
 	}

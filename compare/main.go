@@ -127,7 +127,7 @@ func (r *run) execute(ctx context.Context) (err error) {
 		return fmt.Errorf("--dir must be a directory that you can write to: %w", err)
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(r.scratch)) }()
-	if r.binary == "" && (len(r.only) > 0 || slices.Contains(r.systems, duo)) {
+	if r.binary == "" && (len(r.only) > 0 || slices.Contains(r.systems, duo) || slices.Contains(r.systems, gateway)) {
 		fmt.Fprintln(os.Stderr, "Building duobft")
 		if r.binary, err = build(ctx, r.scratch); err != nil {
 			return err

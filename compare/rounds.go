@@ -27,6 +27,9 @@ const (
 	duo           = "duobft"
 	duoHybrid     = "duobft-hybrid"
 	duoBFT        = "duobft-bft"
+	gateway       = "gateway"
+	gatewayHybrid = "gateway-hybrid"
+	gatewayBFT    = "gateway-bft"
 	etcdName      = "etcd"
 	smartUnsigned = "smartbft-unsigned"
 	smartSigned   = "smartbft-signed"
@@ -44,10 +47,12 @@ var (
 	shared   = load{"shared", "512 clients, 4 identities", 512, 4}
 	distinct = load{"distinct", "512 clients, 512 identities", 512, 512}
 
-	duoLevels = []string{duoHybrid, duoBFT}
-	systems   = []string{duo, etcdName, smartUnsigned, smartSigned, smartBatched, comet}
-	loadsOf   = map[string][]load{
+	duoLevels     = []string{duoHybrid, duoBFT}
+	gatewayLevels = []string{gatewayHybrid, gatewayBFT}
+	systems       = []string{duo, gateway, etcdName, smartUnsigned, smartSigned, smartBatched, comet}
+	loadsOf       = map[string][]load{
 		duo:           {single, shared, distinct},
+		gateway:       {single, shared},
 		etcdName:      {single, shared},
 		smartUnsigned: {single, shared},
 		smartSigned:   {single, distinct},
@@ -106,6 +111,8 @@ func (r *run) start(ctx context.Context, group *proc.Group, system string, ident
 	switch system {
 	case duo:
 		return startDuoBFT(ctx, group, r.binary, identities)
+	case gateway:
+		return startGateway(ctx, group, r.binary)
 	case etcdName:
 		return etcd.Start(ctx, group)
 	case smartUnsigned:
@@ -121,8 +128,11 @@ func (r *run) start(ctx context.Context, group *proc.Group, system string, ident
 
 func (r *run) runSystem(ctx context.Context, group *proc.Group, system string) error {
 	loads, levels := r.loadsFor(system), []string{system}
-	if system == duo {
+	switch system {
+	case duo:
 		levels = duoLevels
+	case gateway:
+		levels = gatewayLevels
 	}
 	c, err := r.start(ctx, group, system, loads[len(loads)-1].identities)
 	if err != nil {
@@ -161,7 +171,7 @@ func (r *run) measure(ctx context.Context, target bench.Target, levels []string,
 			return fmt.Errorf("%s: %w", load, err)
 		}
 		latency := result.BFT
-		if level == duoHybrid {
+		if isHybrid(level) {
 			latency = result.Hybrid
 		}
 		if latency.Count == 0 {
@@ -175,13 +185,15 @@ func (r *run) measure(ctx context.Context, target bench.Target, levels []string,
 	return nil
 }
 
+func isHybrid(level string) bool { return level == duoHybrid || level == gatewayHybrid }
+
 // drive fails if any write does, as the figures would then mislead.
 func drive(ctx context.Context, target bench.Target, level string, clients int, duration time.Duration) (bench.Result, error) {
 	if duration == 0 {
 		return bench.Result{}, ctx.Err()
 	}
 	load := bench.Load{Clients: clients, Size: valueBytes, Duration: duration, Timeout: writeTimeout}
-	if level == duoHybrid {
+	if isHybrid(level) {
 		load.HybridPercent = 100
 	}
 	result := bench.Run(ctx, load, target)

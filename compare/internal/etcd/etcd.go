@@ -14,6 +14,7 @@ import (
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/metadata"
 )
 
 const members = 3
@@ -50,6 +51,11 @@ func Start(ctx context.Context, group *proc.Group) (*Cluster, error) {
 			return nil, err
 		}
 	}
+	return Await(ctx, group, clients)
+}
+
+// Await returns once one of the servers at these client addresses leads.
+func Await(ctx context.Context, group *proc.Group, clients []string) (*Cluster, error) {
 	c := new(Cluster)
 	return c, group.Await(ctx, func(ctx context.Context) error {
 		for _, address := range clients {
@@ -101,6 +107,9 @@ func (c *Cluster) Connect(_ context.Context, identities int) (bench.Target, func
 		conns = append(conns, conn)
 	}
 	return func(ctx context.Context, w bench.Write) error {
+		if w.Hybrid { // only DuoBFT's gateway is asked for that
+			ctx = metadata.AppendToOutgoingContext(ctx, "duobft-commit", "hybrid")
+		}
 		_, err := etcdserverpb.NewKVClient(conns[w.Client%len(conns)]).Put(ctx, &etcdserverpb.PutRequest{Key: w.Key, Value: w.Value})
 		return err
 	}, disconnect, nil
