@@ -131,7 +131,7 @@ func (r *Replica) handOver() {
 		}
 	}
 	young := r.now-h.since < r.opts.ViewTimeout
-	if len(shares) >= r.config.Witnesses() && !(awaited && young) {
+	if len(shares) >= r.config.Witnesses() && (!awaited || !young) {
 		h.draft.Shares = shares[:r.config.Witnesses()]
 		r.finish(h.draft.Encode())
 	}
