@@ -31,8 +31,11 @@ func TestDefaultRunJudgesEveryTargetAgainstAPeer(t *testing.T) {
 	var r report.Report
 	for system, loads := range loadsOf {
 		levels, value := []string{system}, 100.0
-		if system == duo {
+		switch system {
+		case duo:
 			levels, value = duoLevels, 250
+		case gateway:
+			levels, value = gatewayLevels, 250
 		}
 		r.Add(system, allLoads, report.Memory, value)
 		for _, l := range loads {
@@ -48,7 +51,7 @@ func TestDefaultRunJudgesEveryTargetAgainstAPeer(t *testing.T) {
 		results[v.Result]++
 	}
 	// At 2.5 times the peers in everything, only the hybrid latency is out of bounds.
-	if results["met"] != 8 || results["missed"] != 1 || r.Verdicts[0].Of.System != duoHybrid || r.Verdicts[0].Result != "missed" {
+	if results["met"] != 10 || results["missed"] != 1 || r.Verdicts[0].Of.System != duoHybrid || r.Verdicts[0].Result != "missed" {
 		t.Errorf("got %+v", r.Verdicts)
 	}
 }
