@@ -231,7 +231,7 @@ func (p *pair) run(ctx context.Context, seed uint64) error {
 			return err
 		}
 		if p.oneIn(20) {
-			r := p.generator.watch(p.floor)
+			r := p.watch(p.floor)
 			watches = append(watches, watchPair{r, p.etcd.watch(ctx, r), p.gateway.watch(ctx, r)})
 		}
 	}
