@@ -7,6 +7,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
+	"log/slog"
 )
 
 // Digest is a SHA-256 hash.
@@ -30,6 +31,12 @@ func (d Digest) String() string { return hex.EncodeToString(d[:]) }
 func (d Digest) Short() string { return hex.EncodeToString(d[:4]) }
 
 func (k PublicKey) String() string { return hex.EncodeToString(k[:]) }
+
+// LogValue keeps a JSON log from showing a list of numbers.
+func (d Digest) LogValue() slog.Value { return slog.StringValue(d.String()) }
+
+// LogValue does the same for a key.
+func (k PublicKey) LogValue() slog.Value { return slog.StringValue(k.String()) }
 
 // Signer holds one private key.
 type Signer interface {
