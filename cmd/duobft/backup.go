@@ -120,7 +120,19 @@ func checkBackup(ctx context.Context, path, source string, stderr io.Writer) (h 
 		h, err = backup.Check(ctx, file, trusted, progressOf(stderr, "Checking"))
 		return err
 	})
+	if err == nil && trusted != nil {
+		warnOfFormerSigners(stderr, "backup", h.Config.Number, trusted)
+	}
 	return h, err
+}
+
+// warnOfFormerSigners is for a valid backup or receipt, signed in the configuration with a number.
+func warnOfFormerSigners(stderr io.Writer, what string, number uint64, trusted *membership.History) {
+	current := trusted.Current().Number
+	if since := trusted.Links(current)[len(trusted.Links(min(number, current))):]; len(since) > 0 {
+		fmt.Fprintf(stderr, "Warning: the signers of configuration %d are no longer the current ones: they changed in configuration %d. "+
+			"Whoever has f+1 of their keys could have forged this %s since, so make sure of where it came from.\n", number, since[0].Number, what)
+	}
 }
 
 func withBackup(path string, use func(io.Reader) error) error {

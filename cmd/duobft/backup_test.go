@@ -39,6 +39,7 @@ func saveInterrupted(t *testing.T, c *proctest.Cluster, file string, interrupt f
 	var once sync.Once
 	_, err = backup.Save(t.Context(), file, backup.Source{
 		Client: connected, ClientKey: identity.Key, AdminKey: admin.Key, Timeout: proctest.Patience / 2,
+		Pick:     func(n int) int { return n - 1 }, // never replica 0
 		Progress: func(_, _ uint64) { once.Do(interrupt) }, Note: func(text string) { notes += text + "\n" },
 	})
 	check(t, err)
@@ -60,6 +61,9 @@ func TestBackupAndRestore(t *testing.T) {
 		_, err := store.Put(ctx, fmt.Sprint("key", i), value(i))
 		check(t, err)
 	}
+	early, proof := filepath.Join(t.TempDir(), "early"), filepath.Join(t.TempDir(), "receipt")
+	run("save", early, "--dir", old.ClientDir(), "--timeout", "45s").OK(t)
+	old.Run("put", "early", "yes", "--receipt", proof).OK(t)
 	notes := saveInterrupted(t, old, file, func() {
 		proctest.Run(t, "member", "remove", "3", "--dir", old.ClientDir(), "--admin", clusterdir.AdminDir(old.Dir), "--timeout", "45s").OK(t)
 		old.Kill(0, 1, 2, 3) // or one that is slow to follow could serve the rest
@@ -67,6 +71,16 @@ func TestBackupAndRestore(t *testing.T) {
 	})
 	if !strings.Contains(notes, "configuration has changed") {
 		t.Errorf("a save through a change noted %q", notes)
+	}
+
+	for _, r := range []proctest.Result{
+		run("check", early, "--dir", old.ClientDir()),
+		run("restore", early, "--dir", filepath.Join(t.TempDir(), "new"), "--from", old.ClientDir()),
+		old.Run("verify", proof),
+	} {
+		if r.OK(t); !strings.Contains(r.Stderr, "no longer the current ones") {
+			t.Errorf("no warning of former signers: %+v", r)
+		}
 	}
 
 	var counted atomic.Int64
@@ -101,6 +115,9 @@ func TestBackupAndRestore(t *testing.T) {
 	clusterFile := filepath.Join(old.ClientDir(), "cluster.toml")
 	if !strings.Contains(run("check", file, "--dir", clusterFile).OK(t), "is valid") || !strings.Contains(run("check", file).OK(t), "Only its integrity") {
 		t.Error("check does not say what it checked")
+	}
+	if current := run("check", file, "--dir", old.ClientDir()); strings.Contains(current.OK(t)+current.Stderr, "Warning") {
+		t.Errorf("of a backup by the current replicas, check said %+v", current)
 	}
 	run("check", file, "--dir", stranger.ClientDir()).Exits(t, 1, "is of cluster")
 	run("load", file, "--dir", stranger.ReplicaDir(0)).Exits(t, 1, "does not start from")

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/clusterdir"
 	"github.com/duobft/duobft/internal/kvop"
 	"github.com/duobft/duobft/internal/receipt"
 	"github.com/spf13/cobra"
@@ -42,6 +43,11 @@ The exit code is 1 if the receipt is invalid. A valid one may be of a command th
 		proved, err := client.VerifyReceipt(dir, data)
 		switch {
 		case err == nil:
+			trusted, err := clusterdir.LoadSource(dir)
+			if err != nil {
+				return err
+			}
+			warnOfFormerSigners(cmd.ErrOrStderr(), "receipt", proved.Configuration, trusted)
 			return s.print(describeReceipt(proved))
 		case exitCode(err) == exitFailed:
 			return s.no(object{"valid": false, "error": err.Error()}, "%w", err)

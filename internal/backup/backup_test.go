@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
@@ -60,6 +61,7 @@ type rig struct {
 	first    *membership.History
 	header   *Header
 	snapshot *state.Snapshot
+	now      time.Time
 }
 
 func newRig(t testing.TB, keys int) *rig {
@@ -82,7 +84,7 @@ func newRig(t testing.TB, keys int) *rig {
 	h := &Header{Config: config, Links: history.Links(1)}
 	h.Checkpoint = final.Checkpoint()
 	h.Shares = sharesBy("new", h.Checkpoint.BackupText(config, config.Lineage()))
-	return &rig{first, h, final.Snapshot()}
+	return &rig{first, h, final.Snapshot(), time.Unix(0, 0)}
 }
 
 // conduct is what a source does to its nth chunk.
@@ -95,7 +97,7 @@ func (r *rig) fetch(t testing.TB, sources ...conduct) ([]byte, error) {
 	must(t, err)
 	defer func() { must(t, file.Close()) }()
 	asked := make([]int, len(sources))
-	f := fetcher{header: r.header, leastChunk: chunkBytes, progress: quiet, note: func(string) {}}
+	f := fetcher{header: r.header, leastChunk: chunkBytes, progress: quiet, note: func(string) {}, now: func() time.Time { return r.now }}
 	for source := range sources {
 		f.sources = append(f.sources, source)
 	}

@@ -35,6 +35,8 @@ type Source struct {
 	Progress Progress
 	// Note is told of each setback that the save gets over.
 	Note func(text string)
+	// Pick says which of n signers to fetch from first. If it is nil, that is random.
+	Pick func(n int) int
 }
 
 // Save writes a backup that has every command that was final when it began. The file
@@ -100,6 +102,6 @@ func (s Source) try(ctx context.Context, to draft) (*Header, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := fetcher{header: h, sources: v.sources(h), ask: v.ask, leastChunk: replica.DefaultChunkBytes, progress: s.Progress, note: s.Note}
+	f := fetcher{header: h, sources: v.sources(h), ask: v.ask, leastChunk: replica.DefaultChunkBytes, progress: s.Progress, note: s.Note, now: v.now}
 	return h, f.fetch(to)
 }

@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	mathrand "math/rand/v2"
 	"slices"
 	"strings"
 	"sync"
@@ -33,15 +34,24 @@ var (
 	errFull    = errors.New("it has too many backups under way, or begun in the last second")
 )
 
+// links is a *transport.Client.
+type links interface {
+	Send(replica int, m wire.ToReplica)
+	Close()
+}
+
 // visit is one set of connections to the replicas of one configuration.
 type visit struct {
 	Source
-	ctx      context.Context
-	cancel   context.CancelCauseFunc
-	history  *membership.History
-	config   *cluster.Config
-	route    wire.Route
-	links    *transport.Client
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
+	history *membership.History
+	config  *cluster.Config
+	route   wire.Route
+	links   links
+	now     func() time.Time
+	// changed says that the client has followed a change since the visit began.
+	changed  func() bool
 	verifier crypt.Verifier
 	wake     chan struct{}
 
@@ -68,6 +78,7 @@ func dial(ctx context.Context, s Source, history *membership.History) (v *visit,
 		Source: s, history: history, config: config, verifier: crypt.NewVerifier(),
 		route: wire.Route{Client: crypt.NewSigner(s.ClientKey).Public(), Nonce: binary.BigEndian.Uint64(nonce[:])},
 		wake:  make(chan struct{}, 1), hosts: make([]host, config.N()),
+		now: time.Now, changed: func() bool { return clienthook.History(s.Client).Stand() != history.Stand() },
 	}
 	v.mu.Lock() // Connected needs the links
 	defer v.mu.Unlock()
@@ -153,16 +164,16 @@ func (v *visit) textOf(c *wire.SignedCheckpoint) []byte {
 func (v *visit) await(timeout time.Duration, done func() bool) error {
 	poll := time.NewTicker(pollInterval)
 	defer poll.Stop()
-	for end := time.Now().Add(timeout); v.ctx.Err() == nil; {
+	for end := v.now().Add(timeout); v.ctx.Err() == nil; {
 		v.mu.Lock()
 		finished := done()
 		v.mu.Unlock()
 		switch {
 		case finished:
 			return nil
-		case clienthook.History(v.Client).Stand() != v.history.Stand():
+		case v.changed():
 			return errChanged
-		case time.Now().After(end):
+		case v.now().After(end):
 			return errSilent
 		}
 		select {
@@ -255,9 +266,14 @@ func (v *visit) tooFew(purpose string) error {
 	return fmt.Errorf("%w: it takes %d %s (see `duobft status`)%s", ErrNoQuorum, v.config.Witnesses(), purpose, &reasons)
 }
 
-// sources lists the signers, and then the others, which may yet reach the mark.
+// sources lists the signers from a random one on, and then the others, which may yet reach the mark.
 func (v *visit) sources(h *Header) (sources []int) {
-	for _, share := range slices.Backward(h.Shares) { // the first is most often the primary
+	pick := v.Pick
+	if pick == nil {
+		pick = mathrand.IntN
+	}
+	first := pick(len(h.Shares))
+	for _, share := range slices.Concat(h.Shares[first:], h.Shares[:first]) {
 		sources = append(sources, share.Replica)
 	}
 	for replica := range v.config.N() {
