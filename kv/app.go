@@ -18,6 +18,8 @@ const (
 	maxResult = 2<<20 + 32<<10
 	// pageReadBytes ends a page of keys alone well before the engine's limit on work.
 	pageReadBytes = 4 << 20
+	// maxCompared limits the checks of written keys against unfinished reads, which the engine does not count.
+	maxCompared = 2 << 20
 	// entryOverhead is the most that an entry's numbers and lengths take.
 	entryOverhead = 48
 )
@@ -44,6 +46,9 @@ func run(tx *duobft.Tx, command []byte, retention int64) ([]byte, error) {
 		// As in etcd, a write's error comes before a read's.
 		unreadable = cmp.Or(unreadable, err)
 		s.returned += responseSize(&result.Responses[i])
+		if s.compared > maxCompared {
+			return nil, fmt.Errorf("%w: it has too many unfinished reads for the keys that it writes; split it", ErrResultTooLarge)
+		}
 		if s.returned > maxResult || s.torn {
 			return nil, fmt.Errorf("%w: its reads come to more than one answer holds (2 MiB); read fewer keys in one transaction", ErrResultTooLarge)
 		}
@@ -155,7 +160,7 @@ func (s *store) apply(op *kvop.Op) (response kvop.Response, err error) {
 		return s.remove(op)
 	case kvop.Nested:
 		response.Number = op.Delta
-	case kvop.Read:
+	case kvop.Read, kvop.ReadOn:
 		return s.read(op)
 	case kvop.Changes:
 		return s.changes(op)

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"iter"
+	"slices"
 
 	"github.com/duobft/duobft/internal/kvop"
 )
@@ -16,11 +17,17 @@ const (
 	// listWeight is what a byte of the list weighs, where a byte of a record weighs 1.
 	// It keeps the list to 4 MiB, so that one command can go through it.
 	listWeight = 16
+	// maxListWork is a little more than going through such a list counts for. The list
+	// is longer only while sweeping lags behind large deletions.
+	maxListWork = 2*retention/listWeight + 1<<20
 	// A page is closed at pageSize bytes, or once sweeping it would take maxPageWork.
 	pageSize    = 512
 	maxPageWork = 256 << 10
-	// A command may spend sweepWork more on sweeping than on its puts, so sweeping keeps up.
+	// A command may spend sweepWork more on sweeping than on its writes, so sweeping keeps up.
 	sweepWork = 64 << 10
+	// maxDeleteSweep is the most that deletions earn. The engine may count twice that, and a last
+	// page with a value of 1 MiB, which must all fit in a command beside maxRevokeWork.
+	maxDeleteSweep = 1 << 20
 )
 
 // event is a change to a key.
@@ -72,8 +79,11 @@ func eventsIn(page []byte) iter.Seq[event] {
 // retire notes that old, which may be absent, is about to be overwritten or deleted.
 // Changes to one key in one revision make one event.
 func (s *store) retire(old kvop.Entry, deleted bool) {
-	for _, op := range s.unfinished {
-		s.torn = s.torn || kvop.Holds(op.Key, op.End, old.Key)
+	if len(s.unfinished) > 0 && !s.torn {
+		s.torn = slices.ContainsFunc(s.unfinished, func(op *kvop.Op) bool { return s.touches(op, old.Key) })
+	}
+	if deleted {
+		s.deleted += 2*(stepWork+len(old.Key)) + len(old.Value) // for its record, and its share of a page
 	}
 	if len(s.pending) > 0 && s.pendingAt == nil { // most commands write one key, and need no map
 		s.pendingAt = map[string]int{s.pending[0].key: 0}
@@ -121,7 +131,7 @@ func (s *store) sweep(retention int64) {
 	if s.weight <= retention {
 		return
 	}
-	work := int64(sweepWork + s.written)
+	work := int64(sweepWork + s.written + min(s.deleted, maxDeleteSweep))
 	for key, page := range s.tx.Scan(keyIn(pageSpace, max(s.swept-1, 0), ""), keyIn(pageSpace, s.revision, "")) {
 		for e := range eventsIn(page) {
 			if e.replaced != 0 {

@@ -1,6 +1,7 @@
 package kv
 
 import (
+	"fmt"
 	"iter"
 	"maps"
 	"slices"
@@ -8,19 +9,24 @@ import (
 	"github.com/duobft/duobft/internal/kvop"
 )
 
-// read runs a kvop.Read. The reads of a command share one page's worth of work
-// and bytes, so a later one may return nothing but where to go on.
+// read runs a kvop.Read or ReadOn. The reads of a command share one page's worth of
+// work and bytes, so a later one may return nothing but where to go on.
 func (s *store) read(op *kvop.Op) (page kvop.Response, err error) {
-	entries, scanned := s.scan(op.Key, op.End), s.scanned
+	entries, scanned, floor := s.scan(op.Key, op.End), s.scanned, s.floor
+	if op.Kind == kvop.ReadOn {
+		floor = s.swept
+	}
 	switch {
 	case op.Revision > s.revision:
 		return page, s.future()
-	case op.Revision > 0 && op.Revision < s.floor:
+	case op.Revision > 0 && op.Revision < floor:
 		return page, s.compacted()
 	case s.scanned >= pageReadBytes || s.returned >= pageBytes:
 		return kvop.Response{More: true, Next: op.Key, Revision: s.continueAt(op)}, nil
 	case op.Revision > 0:
-		entries = s.scanAt(op.Key, op.End, op.Revision)
+		if entries, err = s.scanAt(op.Key, op.End, op.Revision); err != nil {
+			return page, err
+		}
 	}
 	// Going through the events does not count against this read, which must get somewhere.
 	size, limit := s.returned, pageReadBytes+s.scanned-scanned
@@ -51,18 +57,25 @@ func (s *store) continueAt(op *kvop.Op) int64 {
 	if op.Revision > 0 {
 		return op.Revision
 	}
-	if !slices.ContainsFunc(s.pending, func(e event) bool { return kvop.Holds(op.Key, op.End, e.key) }) {
+	if !slices.ContainsFunc(s.pending, func(e event) bool { return s.touches(op, e.key) }) {
 		return s.revision
 	}
 	s.unfinished = append(s.unfinished, op)
 	return s.revision + 1
 }
 
+// touches reports whether key is in op's range. Past maxCompared it says yes, which
+// ends its callers' searches, and the command is refused.
+func (s *store) touches(op *kvop.Op, key string) bool {
+	s.compared += 1 + len(key)/64
+	return s.compared > maxCompared || kvop.Holds(op.Key, op.End, key)
+}
+
 // scanAt yields a range as it was at a revision: each key is either as it is
 // now, or as the first event since then found it. A key that was made since
 // comes with Version 0, so that the caller can stop among many such.
-func (s *store) scanAt(start, end string, revision int64) iter.Seq[kvop.Entry] {
-	replaced := map[string]int64{}
+func (s *store) scanAt(start, end string, revision int64) (iter.Seq[kvop.Entry], error) {
+	replaced, limit := map[string]int64{}, s.scanned+maxListWork
 	note := func(e event) {
 		s.scanned += 2 * (12 + len(e.key))
 		if !kvop.Holds(start, end, e.key) {
@@ -73,7 +86,9 @@ func (s *store) scanAt(start, end string, revision int64) iter.Seq[kvop.Entry] {
 		}
 	}
 	for e := range s.eventsFrom(revision + 1) {
-		note(e)
+		if note(e); s.scanned > limit {
+			return nil, fmt.Errorf("%w: too much has changed since %d; read a later one", ErrCompacted, revision)
+		}
 	}
 	for _, e := range s.pending {
 		note(e)
@@ -113,7 +128,7 @@ func (s *store) scanAt(start, end string, revision int64) iter.Seq[kvop.Entry] {
 				return
 			}
 		}
-	}
+	}, nil
 }
 
 // changes runs a kvop.Changes. It reads below a floor that Compact has set, so that

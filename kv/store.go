@@ -59,8 +59,9 @@ type store struct {
 	// pending are the events of the revision under way, one for each key, and pendingAt finds them.
 	pending   []event
 	pendingAt map[string]int
-	// These count the command's work: bytes of its result, work of Read and Changes, and work of puts.
-	returned, scanned, written int
+	// These count the command's work: bytes of its result, work of Read and Changes, work of
+	// puts, work of sweeping up after its deletions, and checks of keys against unfinished reads.
+	returned, scanned, written, deleted, compared int
 	// unfinished are ranges whose rest will be read at the revision under way.
 	// A further write to one of them would tear that read.
 	unfinished []*kvop.Op

@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
+	"google.golang.org/grpc/tap"
 )
 
 // levelKey is the metadata that sets a call's commit level.
@@ -34,14 +35,42 @@ func (g *Gateway) level(ctx context.Context) (client.Level, error) {
 	}
 }
 
-func (g *Gateway) admitCall(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (response any, err error) {
-	start := time.Now()
-	if g.calls.Add(1) > maxCalls {
-		err = rpctypes.ErrGRPCRequestTooManyRequests
-	} else {
-		response, err = handle(ctx, request)
+// claimKey finds, in a call's context, the function with which serveCall takes over its place among the calls.
+type claimKey struct{}
+
+// admitCall counts a call as soon as its headers come, since its message may never. The
+// call's end frees its place, unless serveCall has claimed it by then.
+func (g *Gateway) admitCall(ctx context.Context, info *tap.Info) (context.Context, error) {
+	if !g.unary[info.FullMethodName] {
+		return ctx, nil // admitStream counts it before anything is read
 	}
-	g.calls.Add(-1)
+	if g.calls.Add(1) > maxCalls {
+		g.calls.Add(-1)
+		g.meters.observe(info.FullMethodName, rpctypes.ErrGRPCRequestTooManyRequests, 0)
+		return ctx, rpctypes.ErrGRPCRequestTooManyRequests
+	}
+	return context.WithValue(ctx, claimKey{}, context.AfterFunc(ctx, func() { g.calls.Add(-1) })), nil
+}
+
+// unaryMethods returns the full names of a server's methods that are not streams.
+func unaryMethods(server *grpc.Server) map[string]bool {
+	names := map[string]bool{}
+	for service, info := range server.GetServiceInfo() {
+		for _, method := range info.Methods {
+			names["/"+service+"/"+method.Name] = !method.IsClientStream && !method.IsServerStream
+		}
+	}
+	return names
+}
+
+func (g *Gateway) serveCall(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (response any, err error) {
+	start := time.Now()
+	if claim, admitted := ctx.Value(claimKey{}).(func() bool); admitted && claim() {
+		response, err = handle(ctx, request)
+		g.calls.Add(-1)
+	} else {
+		err = context.Canceled // it has ended already
+	}
 	err = toStatus(ctx, err)
 	g.meters.observe(info.FullMethod, err, time.Since(start))
 	return response, err

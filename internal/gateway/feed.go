@@ -84,9 +84,8 @@ func (f *feed) leave() {
 	}
 }
 
-// view is the feed at one moment. Its batches are in order, and are never changed.
+// view is how far the feed had come at one moment. It holds no batches, or a stream that stalls would keep them all.
 type view struct {
-	batches  []feedBatch
 	next     int64
 	advanced <-chan struct{}
 }
@@ -94,16 +93,18 @@ type view struct {
 func (f *feed) view() view {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return view{f.batches, f.next, f.advanced}
+	return view{f.next, f.advanced}
 }
 
 // find returns the batch that has the events in keys at a revision, if there is one.
-func (v view) find(keys keyRange, revision int64) (kvfeed.Batch, bool) {
-	i, _ := slices.BinarySearchFunc(v.batches, revision, func(b feedBatch, revision int64) int { return cmp.Compare(b.Next-1, revision) })
-	if i == len(v.batches) || v.batches[i].From > revision || v.batches[i].keys.join(keys) != v.batches[i].keys {
+func (f *feed) find(keys keyRange, revision int64) (kvfeed.Batch, bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	i, _ := slices.BinarySearchFunc(f.batches, revision, func(b feedBatch, revision int64) int { return cmp.Compare(b.Next-1, revision) })
+	if i == len(f.batches) || f.batches[i].From > revision || f.batches[i].keys.join(keys) != f.batches[i].keys {
 		return kvfeed.Batch{}, false
 	}
-	return v.batches[i].Batch, true
+	return f.batches[i].Batch, true
 }
 
 // advance moves from b.From to b.Next, unless the feed has started anew meanwhile.

@@ -67,6 +67,7 @@ type Gateway struct {
 	address             net.Addr
 	clusterID, memberID uint64
 	server              *grpc.Server
+	unary               map[string]bool
 	health              *health.Server
 	meters              *meters
 
@@ -99,7 +100,8 @@ func Start(listener net.Listener, o Options) *Gateway {
 	g.setReady(errors.New("the cluster has not answered yet"))
 
 	options := []grpc.ServerOption{
-		grpc.UnaryInterceptor(g.admitCall), grpc.StreamInterceptor(g.admitStream), grpc.UnknownServiceHandler(unimplemented),
+		grpc.InTapHandle(g.admitCall), grpc.UnaryInterceptor(g.serveCall),
+		grpc.StreamInterceptor(g.admitStream), grpc.UnknownServiceHandler(unimplemented),
 		grpc.MaxRecvMsgSize(maxMessage), grpc.MaxConcurrentStreams(maxCalls + maxStreams), grpc.MaxHeaderListSize(16 << 10),
 		grpc.NumStreamWorkers(workers), grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(window),
 		grpc.ConnectionTimeout(10 * time.Second),
@@ -116,6 +118,7 @@ func Start(listener net.Listener, o Options) *Gateway {
 	pb.RegisterClusterServer(g.server, clusterService{Gateway: g})
 	pb.RegisterMaintenanceServer(g.server, maintenanceService{Gateway: g})
 	grpc_health_v1.RegisterHealthServer(g.server, g.health)
+	g.unary = unaryMethods(g.server)
 
 	g.background.Go(g.runFeed)
 	g.background.Go(g.runTimers)

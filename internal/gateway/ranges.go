@@ -108,7 +108,7 @@ func (a *answerer) complete(ctx context.Context, g gathering, room int) (used in
 		if !page.More {
 			break
 		}
-		if op.Key, op.Revision = page.Next, page.Revision; op.Limit > 0 {
+		if op.Kind, op.Key, op.Revision = kvop.ReadOn, page.Next, page.Revision; op.Limit > 0 {
 			op.Limit -= int64(len(page.Entries))
 			op.CountOnly = op.CountOnly || op.Limit == 0
 		}

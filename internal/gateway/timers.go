@@ -4,8 +4,10 @@ import (
 	"errors"
 	"maps"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/duobft/duobft/internal/kvfeed"
 	"github.com/duobft/duobft/internal/kvop"
 	"golang.org/x/sync/errgroup"
 )
@@ -16,8 +18,8 @@ const (
 	// busyPoll and idlePoll are the times between looks at the leases, while there are some and none.
 	busyPoll = 500 * time.Millisecond
 	idlePoll = 2 * time.Second
-	// After a look that failed or took longer than stall, renewals may have been
-	// held up too. Leases then get up to grace for them, once for each stamp.
+	// After a look or a revocation that went unanswered or took longer than stall, renewals
+	// may have been held up too. Leases then get up to grace for them, once for each stamp.
 	stall = time.Second
 	grace = 5 * time.Second
 	// maxExpiries is how many revocations are under way at once, and dueLimit how many follow one look.
@@ -113,8 +115,7 @@ func (g *Gateway) runTimers() {
 		}
 		g.setReady(err)
 		if stalled = stalled || err != nil || time.Since(start) > stall; err == nil {
-			g.expire(g.timers.due(time.Now(), stalled))
-			stalled = false
+			stalled = g.expire(g.final, g.timers.due(time.Now(), stalled))
 		}
 		pause := idlePoll
 		if count > 0 || err != nil {
@@ -149,13 +150,23 @@ func (g *Gateway) lookAtLeases(seen, count *int64) error {
 	return nil
 }
 
-func (g *Gateway) expire(due []kvop.Lease) {
+// expire revokes leases, and reports whether the cluster stalled meanwhile. Once it
+// has, those that are left wait for the next round, which may excuse them.
+func (g *Gateway) expire(do kvfeed.Do, due []kvop.Lease) bool {
+	var stalled atomic.Bool
 	var group errgroup.Group
 	var gone sync.Map
 	group.SetLimit(maxExpiries)
 	for _, l := range due {
 		group.Go(func() error {
-			response, _, err := g.final(g.life, kvop.Op{Kind: kvop.Revoke, Lease: l.ID, Stamp: l.Stamp})
+			if stalled.Load() {
+				return nil
+			}
+			start := time.Now()
+			response, _, err := do(g.life, kvop.Op{Kind: kvop.Revoke, Lease: l.ID, Stamp: l.Stamp})
+			if unanswered(err) || time.Since(start) > stall {
+				stalled.Store(true)
+			}
 			if err == nil && len(response.Leases) == 0 {
 				g.meters.expired.Inc()
 				g.feed.written()
@@ -169,4 +180,5 @@ func (g *Gateway) expire(due []kvop.Lease) {
 	if _ = group.Wait(); len(due) > 0 {
 		g.timers.forget(func(l timer) bool { _, is := gone.Load(l.Stamp); return is })
 	}
+	return stalled.Load()
 }

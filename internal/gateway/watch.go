@@ -178,7 +178,11 @@ func (w *watchStream) cutOff(x *watcher, floor, revision int64) error {
 // alone. If a watcher is still behind, the channel says when to go on.
 func (w *watchStream) deliver(ctx context.Context, v view) (again <-chan time.Time, err error) {
 	for _, x := range w.byID {
-		for batch, found := v.find(x.keys, x.next); found; batch, found = v.find(x.keys, x.next) {
+		for x.next < v.next {
+			batch, found := w.feed.find(x.keys, x.next)
+			if !found {
+				break
+			}
 			if err := w.send(x, batch); err != nil {
 				return nil, err
 			}

@@ -83,6 +83,8 @@ const (
 	Inspect
 	// Leases returns the leases with stamps above Stamp, in that order, and the count of all as Number.
 	Leases
+	// ReadOn is a Read of a later page. A Compact since the first page does not cut it off.
+	ReadOn
 )
 
 // Op is one operation. A range is [Key, End), where an empty End means no end.
@@ -210,7 +212,7 @@ func (op *Op) check() error {
 			return fmt.Errorf("%w: a lease needs an id other than 0, and from 1 to %d seconds", ErrMalformed, int64(MaxTTL))
 		}
 		return nil
-	case Range, DeleteRange, Remove, Read, Changes, Head, Compact, Renew, Revoke, Inspect, Leases:
+	case Range, DeleteRange, Remove, Read, ReadOn, Changes, Head, Compact, Renew, Revoke, Inspect, Leases:
 		if op.Limit < 0 {
 			return fmt.Errorf("%w: a range has a negative limit; use 0 for as many keys as fit", ErrMalformed)
 		}
