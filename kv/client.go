@@ -44,7 +44,7 @@ func (c *Client) Delete(ctx context.Context, key string) (bool, error) {
 
 // DeleteRange removes the keys from start up to but not including end, and
 // counts them. An empty end means no end. It is atomic, so it fails, and removes
-// nothing, if the range is more than one command may touch: about 5 MiB, where
+// nothing, if the range is more than one command may touch: about 4 MiB, where
 // each key counts for 300 bytes more than it and its value hold.
 func (c *Client) DeleteRange(ctx context.Context, start, end string) (int64, error) {
 	response, _, err := c.do(ctx, OpDeleteRange(start, end))

@@ -116,7 +116,7 @@ func inheritSettings(set *pflag.FlagSet, s *cluster.Settings, n int, h *backup.H
 
 func warnOfLostNames(stderr io.Writer, h *backup.Header, names []string) {
 	if lost := slices.DeleteFunc(clientNames(h), func(name string) bool { return slices.Contains(names, name) }); len(lost) > 0 {
-		fmt.Fprintf(stderr, "Warning: the new cluster has no client named %q. The application knows its callers by name.\n", lost)
+		fmt.Fprintf(stderr, "Warning: the new cluster has no client named %q. The application knows its callers by name.\n", strings.Join(lost, ", "))
 	}
 }
 

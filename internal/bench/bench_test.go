@@ -27,6 +27,16 @@ func TestPercentiles(t *testing.T) {
 	}
 }
 
+func TestASmallSampleShowsItsTail(t *testing.T) {
+	h := NewHistogram()
+	for i := range 10 {
+		h.Add(time.Duration(i+1) * time.Second)
+	}
+	if got := h.Latency(); !near(got.P50, 5000) || !near(got.P90, 9000) || !near(got.P99, 10000) {
+		t.Fatalf("%+v", got)
+	}
+}
+
 func TestRunMeasuresEachLevel(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		load := Load{Clients: 8, HybridPercent: 25, Duration: 10 * time.Second, Timeout: time.Second}

@@ -46,7 +46,12 @@ func (h *Histogram) Add(d time.Duration) {
 
 // Latency reports what has been added: all zeros if nothing has.
 func (h *Histogram) Latency() Latency {
-	quantiles, err := h.sketch.GetValuesAtQuantiles([]float64{0.5, 0.9, 0.99, 0.999})
+	// The sketch rounds a rank down, which would hide the tail of a small sample.
+	count, wanted := h.sketch.GetCount(), []float64{0.5, 0.9, 0.99, 0.999}
+	for i, q := range wanted {
+		wanted[i] = min(1, max(0, math.Ceil(q*count)-0.5)/max(count-1, 1))
+	}
+	quantiles, err := h.sketch.GetValuesAtQuantiles(wanted)
 	if err != nil {
 		return Latency{}
 	}

@@ -20,7 +20,7 @@ func TestProcessFaults(t *testing.T) { survive(t, 4) }
 // answers is how many commands must be answered, at each level, during a fault and after it.
 const answers = 40
 
-// survive puts n replicas through every fault. The flags are for `duobft init`, and must leave f at least 1.
+// survive puts n replicas through every fault, or with -short the first few. The flags are for `duobft init`, and must leave f at least 1.
 func survive(t *testing.T, n int, flags ...string) {
 	t.Logf("-seed %d", *seed)
 	cluster := proctest.Start(t, n, append([]string{"--checkpoint-bytes", "4096", "--view-timeout", "500ms"}, flags...)...)
@@ -30,11 +30,17 @@ func survive(t *testing.T, n int, flags ...string) {
 		inflict func()
 	}{
 		{"kill the primary", o.killPrimary},
-		{"kill a backup until the log is pruned", o.outlastLog},
 		{"kill all at once", o.killAll},
+		{"kill a backup until the log is pruned", o.outlastLog},
 		{"freeze the primary", o.freezePrimary},
 		{"freeze a backup", o.freezeBackup},
 		{"restart each in turn", o.roll},
+	}
+	switch {
+	case testing.Short() && n > 7:
+		faults = faults[:1]
+	case testing.Short():
+		faults = faults[:3]
 	}
 	o.load.awaitAnswers(answers)
 	for _, i := range o.dice.Perm(len(faults)) {

@@ -1,6 +1,7 @@
 package compat
 
 import (
+	"context"
 	"encoding/json"
 	"io"
 	"maps"
@@ -15,6 +16,11 @@ import (
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/bench"
 	"github.com/duobft/duobft/internal/proctest"
+	"go.etcd.io/etcd/api/v3/etcdserverpb"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/status"
 )
 
 const namesFile = "testdata/names.txt"
@@ -34,14 +40,20 @@ func TestNames(t *testing.T) {
 	present.addJSON(t, "status", c.Run("status", "--json").OK(t), reflect.TypeFor[client.Status]())
 	present.addJSON(t, "version", proctest.Run(t, "version", "--json").OK(t), nil)
 
+	for _, args := range [][]string{{"put", "k", "1"}, {"get", "k"}, {"add", "k", "1"}, {"cas", "k", "2", "3"}, {"list", "k"}, {"del", "k"}} {
+		present.addJSON(t, args[0], c.Run(args[0], append(args[1:], "--json")...).OK(t), nil)
+	}
+	for _, role := range []string{"member", "client", "admin"} {
+		present.addJSON(t, role+" list", proctest.Run(t, role, "list", "--json", "--dir", c.ClientDir()).OK(t), nil)
+	}
+
 	addresses := proctest.Reserve(t, 3).Addresses
 	c.Stop(3)
 	proctest.Command{Args: []string{"serve", "--dir", c.ReplicaDir(3), "--metrics", addresses[0]}}.Start(t)
 	present.addMetrics(t, "serve", addresses[0])
-	if present["command duobft gateway"] {
-		proctest.Command{Args: []string{"gateway", "--dir", c.ClientDir(), "--listen", addresses[1], "--metrics", addresses[2]}}.Start(t)
-		present.addMetrics(t, "gateway", addresses[2])
-	}
+	proctest.Command{Args: []string{"gateway", "--dir", c.ClientDir(), "--listen", addresses[1], "--metrics", addresses[2]}}.Start(t)
+	failOneCall(t, addresses[1])
+	present.addMetrics(t, "gateway", addresses[2])
 
 	if *record {
 		check(t, os.WriteFile(namesFile, []byte(strings.Join(slices.Sorted(maps.Keys(present)), "\n")+"\n"), 0o644))
@@ -152,6 +164,18 @@ func (n names) addMetrics(t *testing.T, command, address string) {
 				n["metric "+command+" "+sample[1]+"{"+label[1]+"}"] = true
 			}
 		}
+	}
+}
+
+// failOneCall makes the gateway's metrics of calls appear.
+func failOneCall(t *testing.T, address string) {
+	conn, err := grpc.NewClient(address, grpc.WithTransportCredentials(insecure.NewCredentials()))
+	check(t, err)
+	defer func() { _ = conn.Close() }()
+	ctx, cancel := context.WithTimeout(t.Context(), proctest.Patience)
+	defer cancel()
+	if _, err := etcdserverpb.NewKVClient(conn).Put(ctx, &etcdserverpb.PutRequest{}, grpc.WaitForReady(true)); status.Code(err) != codes.InvalidArgument {
+		t.Fatalf("a put without a key gave %v", err)
 	}
 }
 

@@ -18,7 +18,7 @@ type meters struct {
 func newMeters(g *Gateway) *meters {
 	return &meters{
 		seconds: prometheus.NewHistogramVec(prometheus.HistogramOpts{
-			Name: "duobft_gateway_request_seconds", Help: "How long calls took, streams aside.",
+			Name: "duobft_gateway_request_duration_seconds", Help: "How long calls took, streams aside.",
 			Buckets: prometheus.ExponentialBuckets(0.001, 2, 15),
 		}, []string{"method"}),
 		failures: prometheus.NewCounterVec(prometheus.CounterOpts{

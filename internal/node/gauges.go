@@ -44,7 +44,7 @@ func (g gauges) Collect(out chan<- prometheus.Metric) {
 	gauge("checkpoint_height", "The height of the latest stable checkpoint.", float64(v.CheckpointHeight))
 	gauge("lag_blocks", "Final blocks that f+1 peers have and this replica lacks.", float64(s.lag()))
 	gauge("commands_waiting", "Commands held until they are in a block or final; a large one counts as several.", float64(v.Waiting))
-	gauge("clients", "Client processes that this replica answers.", float64(v.Clients))
+	gauge("clients_connected", "Client processes that this replica answers.", float64(v.Clients))
 	gauge("repairing", "Whether this replica's state differs from the quorum's.", one(v.Repairing))
 	gauge("transferring", "Whether this replica is fetching a snapshot.", one(v.Transferring))
 	gauge("usig_lost", "Whether no USIG of this replica has the key in force.", one(v.USIGLost))

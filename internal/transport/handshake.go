@@ -10,6 +10,7 @@ import (
 	"net"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/duobft/duobft/internal/cluster"
 	"github.com/duobft/duobft/internal/crypt"
@@ -123,7 +124,7 @@ func (p *Port) admit(raw net.Conn, place *list.Element) {
 	}
 	_ = raw.Close()
 	// Neither is a probe of the port, which says nothing, nor a party that has yet to catch up.
-	if err != nil && !errors.Is(err, io.EOF) && (protocol == "" || protocol == linkProtocol) {
+	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, syscall.ECONNRESET) && (protocol == "" || protocol == linkProtocol) {
 		p.complain("refused a connection", "from", raw.RemoteAddr(), "error", err)
 	}
 }

@@ -6,7 +6,7 @@ import (
 )
 
 var events = []replica.EventKind{
-	consensus.Proposed, consensus.Voted, consensus.Locked, consensus.ProvedByLocks, consensus.ProvedByChild,
+	consensus.Proposed, consensus.Accepted, consensus.Voted, consensus.Locked, consensus.ProvedByLocks, consensus.ProvedByChild,
 	consensus.Equivocation, consensus.ViewRequested, consensus.ViewEntered, consensus.ViewJoined, consensus.ViewStarted,
 	consensus.ViewFailed, consensus.ReportedTrail, consensus.ReportedDead, consensus.ReportRefused, consensus.ReportPassed,
 	consensus.ReportsRelayed, consensus.NewViewRefused, consensus.OpenedOnLock, consensus.OpenedOnTrail,
