@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -114,6 +116,10 @@ func startReplica(dir string, log *slog.Logger, adjust func(*node.Options) error
 // serve runs replicas until a signal comes or one of them fails, and then stops them all.
 // A leaver need not start: it may have lost its store, or its address to its replacement.
 func serve(ctx context.Context, dirs, leavers []string, logs *logFlags, adjust func(*node.Options) error, ready func()) (err error) {
+	// The heap is mostly the store's cache, which costs the collector little to look at and much to double.
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(40)
+	}
 	log := logs.logger()
 	ctx, stop := untilSignal(ctx)
 	defer stop()
