@@ -71,13 +71,8 @@ func (h *hub) save() {
 			continue
 		}
 		done[dir] = true
-		for update := history.After(at); update != nil; update = history.After(at) {
-			if at.Config < m.saved.Config {
-				at = membership.Stand{Config: at.Config + 1}
-			} else {
-				at = m.saved
-			}
-			if clusterdir.SaveUpdate(dir, at, update) != nil {
+		for reached, update := range history.Since(at) {
+			if clusterdir.SaveUpdate(dir, reached, update) != nil {
 				break
 			}
 		}

@@ -119,13 +119,7 @@ func Remember(dir string, own, longer *membership.History) error {
 	if clusterdir.RoleOf(dir) == clusterdir.RoleReplica {
 		return nil
 	}
-	for stand := own.Stand(); stand.Compare(longer.Stand()) < 0; {
-		update := longer.After(stand)
-		if stand.Config < longer.Stand().Config {
-			stand = membership.Stand{Config: stand.Config + 1}
-		} else {
-			stand = longer.Stand()
-		}
+	for stand, update := range longer.Since(own.Stand()) {
 		if err := clusterdir.SaveUpdate(dir, stand, update); err != nil && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, syscall.EROFS) {
 			return err
 		}

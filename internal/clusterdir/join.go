@@ -73,9 +73,10 @@ func Join(dir string, source *membership.History) (*membership.History, error) {
 	case role == RoleReplica && !exists(filepath.Join(dir, DataDir, NewStoreMarker)):
 		return own, nil // a replica that has run decides for itself when to follow
 	}
-	for stand := own.Stand(); stand.Config < source.Stand().Config; {
-		update := source.After(stand)
-		stand = membership.Stand{Config: stand.Config + 1}
+	for stand, update := range source.Since(own.Stand()) {
+		if stand.Recovery != 0 {
+			break // handovers only
+		}
 		if err := SaveUpdate(dir, stand, update); err != nil {
 			return nil, err
 		}

@@ -3,6 +3,7 @@ package membership
 import (
 	"bytes"
 	"cmp"
+	"iter"
 	"slices"
 
 	"github.com/duobft/duobft/internal/cluster"
@@ -69,6 +70,22 @@ func (h *History) After(s Stand) []byte {
 		return h.order
 	}
 	return h.handovers[s.Config-h.first.Number]
+}
+
+// Since yields the updates that a party at a stand lacks, each with the stand that it leads to.
+func (h *History) Since(s Stand) iter.Seq2[Stand, []byte] {
+	return func(yield func(Stand, []byte) bool) {
+		for at, update := s, h.After(s); update != nil; update = h.After(at) {
+			if at.Config < h.current.Number {
+				at = Stand{Config: at.Config + 1}
+			} else {
+				at = h.Stand()
+			}
+			if !yield(at, update) {
+				return
+			}
+		}
+	}
 }
 
 // Links are the handovers that changed the signers, up to the configuration with a number.

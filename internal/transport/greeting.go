@@ -137,13 +137,11 @@ func readUpdate(r io.Reader, size int) ([]byte, error) {
 
 // updatesAfter lists as many of the updates that a party lacks as one exchange may carry.
 func updatesAfter(history *membership.History, from membership.Stand) (updates [][]byte, size int) {
-	for len(updates) < exchangeUpdates {
-		update := history.After(from)
-		if update == nil || size+len(update) > exchangeBytes {
+	for _, update := range history.Since(from) {
+		if len(updates) == exchangeUpdates || size+len(update) > exchangeBytes {
 			break
 		}
 		updates, size = append(updates, update), size+len(update)
-		from = membership.Stand{Config: from.Config + 1}
 	}
 	return updates, size
 }
