@@ -122,8 +122,20 @@ func TestEnclavesAreAdmittedReadmittedAndRecovered(t *testing.T) {
 	for _, enclave := range enclaves {
 		enclave.Kill()
 	}
+	// A primary that has yet to learn of its loss would put another's readmission in a block.
+	// That can undo the order, and a second is then needed: see docs/members.md.
+	primary := -1
+	for id, replica := range r.status().Replicas {
+		if replica.Primary {
+			primary = id
+		}
+	}
+	boot(primary, good)
+	proctest.Eventually(t, "the primary to see its USIG lost", func() bool { return r.status().Replicas[primary].USIGLost })
 	for id := range enclaves {
-		boot(id, good)
+		if id != primary {
+			boot(id, good)
+		}
 	}
 	r.run("put", "stuck", "yes", "--timeout", "2s").Exits(t, 3)
 	order := r.path("order")
