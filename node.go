@@ -41,7 +41,7 @@ type Node struct{ node *node.Node }
 
 // Start runs app as one replica of a cluster. dir is the replica's directory, as written by "duobft
 // init". Start returns once the replica has recovered its store and is listening. It does not wait
-// for the other replicas. Every replica must run the same app.
+// for the other replicas. Every replica must run the same app: see [WithApplication].
 //
 // The node follows changes of members and keys by itself. A node that is not yet a member waits to
 // be added. A node that has been removed runs until you stop it.
@@ -65,6 +65,9 @@ func Start(dir string, app App, options ...Option) (*Node, error) {
 func start(dir string, app App, o node.Options) (_ *node.Node, err error) {
 	if app == nil {
 		return nil, errors.New("a replica needs an application, and Start was given nil")
+	}
+	if err := o.Application.Validate(); err != nil {
+		return nil, err
 	}
 	if o.Replica, err = clusterdir.LoadReplica(dir); err != nil {
 		return nil, err

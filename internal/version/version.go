@@ -12,7 +12,7 @@ import (
 
 // The formats that this build speaks and writes.
 const (
-	WireFormat  = 1
+	WireFormat  = 2
 	StoreFormat = 1
 )
 

@@ -59,7 +59,7 @@ func (h *host) begin(ctx context.Context) (*epochRunner, error) {
 	}
 	o := replica.Options{
 		Config: config, ID: e.role.index, Identity: crypt.NewSigner(e.role.identity), USIGLost: e.role.usigLost,
-		Verifier: h.verifier, Store: h.store, App: h.options.App, Log: h.log, ViewTimeout: h.options.Replica.ViewTimeout,
+		Verifier: h.verifier, Store: h.store, App: h.options.App, Application: h.options.Application, Log: h.log, ViewTimeout: h.options.Replica.ViewTimeout,
 		Observer: h.monitor.observer(config),
 	}
 	if e.role.inProcess {

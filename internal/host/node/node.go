@@ -40,6 +40,8 @@ import (
 type Options struct {
 	Replica *clusterdir.Replica
 	App     state.App
+	// Application describes App.
+	Application state.Application
 	Log     *slog.Logger
 	// Listener, if set, replaces Replica.Listen. The node closes it, even if Start fails.
 	Listener net.Listener

@@ -109,6 +109,8 @@ type Config struct {
 	// Number counts changes of members and keys.
 	Number uint64
 	Settings
+	// Rules is zero in a cluster that records none. Read it through InForce.
+	Rules Rules
 	// Replicas are in rising order of id.
 	Replicas []Replica
 	Clients  []Client

@@ -7,5 +7,5 @@
 // that is needed to check signatures.
 //
 // Start with config.go. validate.go has the rules for one configuration, and succession.go those for the
-// next.
+// next. [Rules] say which application runs, and which versions of it and of the engine.
 package cluster

@@ -81,7 +81,7 @@ func (c *Config) encode(addresses bool) []byte {
 			text(r.Address)
 		}
 	}
-	for _, holders := range [][]Client{c.Clients, c.Admins} {
+	for _, holders := range [][]Client{c.Entries(), c.Admins} {
 		numbers(uint64(len(holders)))
 		for _, holder := range holders {
 			text(holder.Name)
@@ -149,7 +149,8 @@ func Decode(data []byte) (*Config, error) {
 	for range r.count(MaxReplicas) {
 		c.Replicas = append(c.Replicas, Replica{ID: r.count(MaxID), Admitted: r.number(anything), Identity: r.key(), USIG: r.key(), Address: r.text()})
 	}
-	c.Clients, c.Admins = r.holders(MaxClients), r.holders(MaxAdmins)
+	c.SetEntries(r.holders(MaxClients))
+	c.Admins = r.holders(MaxAdmins)
 	if !r.rest.Empty() {
 		c.Attestation = &Attestation{Policy: sgx.Policy{Root: r.key()}, Interval: r.number(anything)}
 		for range r.count(maxPolicyEntries) {

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -11,7 +12,7 @@ import (
 // Draft returns a copy to make the next configuration from, with the USIG keys of a view.
 func (c *Config) Draft(view uint64) *Config {
 	next := &Config{
-		ID: c.ID, Number: c.Number + 1, Settings: c.Settings, Threshold: c.Threshold, Attestation: c.Attestation,
+		ID: c.ID, Number: c.Number + 1, Settings: c.Settings, Rules: c.Rules, Threshold: c.Threshold, Attestation: c.Attestation,
 		Replicas: slices.Clone(c.Replicas), Clients: slices.Clone(c.Clients), Admins: slices.Clone(c.Admins),
 	}
 	for i := range next.Replicas {
@@ -33,7 +34,7 @@ func (c *Config) ValidateNext(next *Config) error {
 	case next.Threshold == 0:
 		return errors.New("it leaves no administrator, so nothing could ever change again: keep at least one")
 	}
-	if err := next.validateParties(); err != nil {
+	if err := cmp.Or(next.validateParties(), c.validateNextRules(next)); err != nil {
 		return err
 	}
 	for _, replica := range next.Replicas {

@@ -56,7 +56,7 @@ func (p Protocol) MostFaults(n int) int { return max(n-1, 0) / p.replicasPerFaul
 
 // Validate reports the first thing that is wrong with a configuration, and how to put it right.
 func (c *Config) Validate() error {
-	if err := c.validateParties(); err != nil {
+	if err := cmp.Or(c.validateParties(), c.validateClients()); err != nil {
 		return err
 	}
 	return c.validateAddresses()
@@ -75,15 +75,16 @@ func (c *Config) validateParties() error {
 				"the replica id %d is repeated, out of order or out of range: give each one of its own, from 0 to %d", replica.ID, MaxID)
 		}
 	}
+	entries := c.Entries()
 	switch {
-	case len(c.Clients) < 1 || len(c.Clients) > MaxClients:
-		return fmt.Errorf("there are %d clients: list 1 to %d (many processes can share one)", len(c.Clients), MaxClients)
+	case len(entries) < 1 || len(entries) > MaxClients:
+		return fmt.Errorf("there are %d clients: list 1 to %d (many processes can share one)", len(entries), MaxClients)
 	case len(c.Admins) > MaxAdmins:
 		return fmt.Errorf("there are %d administrators: list at most %d", len(c.Admins), MaxAdmins)
 	case c.Threshold < min(1, len(c.Admins)) || c.Threshold > len(c.Admins):
 		return Blame("threshold", "", "the threshold is %d: with %d administrators, use %d to %[2]d", c.Threshold, len(c.Admins), min(1, len(c.Admins)))
 	}
-	return cmp.Or(validateNames("client", c.Clients), validateNames("administrator", c.Admins), c.validateKeys(), c.Attestation.validate())
+	return cmp.Or(validateNames("client", entries), validateNames("administrator", c.Admins), c.validateKeys(), c.Attestation.validate())
 }
 
 func (a *Attestation) validate() error {
@@ -220,7 +221,7 @@ func (c *Config) validateKeys() error {
 	for _, admin := range c.Admins {
 		claim(admin.Key, fmt.Sprintf("the key of administrator %q", admin.Name))
 	}
-	for _, client := range c.Clients {
+	for _, client := range c.Entries() {
 		claim(client.Key, fmt.Sprintf("the key of client %q", client.Name))
 	}
 	return first

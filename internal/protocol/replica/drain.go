@@ -40,6 +40,9 @@ func (r *Replica) takeSteps() {
 	if heartbeatDue {
 		r.heartbeat()
 	}
+	if !r.handover.Ending() {
+		r.proposer.AskForMigration()
+	}
 	// A USIG in this process answers at once, and its answers may allow another block.
 	more := true
 	for round := 0; more && round < roundsPerDrain && r.env.Err() == nil; round++ {
@@ -90,6 +93,7 @@ func (r *Replica) heartbeat() {
 	r.checkpoints.ReleaseGenesis()
 	r.handover.Heartbeat()
 	r.proposer.DropUntimely()
+	r.logMigration()
 	if !r.handover.Ending() {
 		if request := r.readmission.SendIfDue(); request != nil {
 			r.proposer.OnReadmission(request)

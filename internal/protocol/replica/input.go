@@ -27,6 +27,8 @@ func (r *Replica) Receive(from int, e wire.Envelope) {
 		r.evidence.OnEvidence(m)
 	case *wire.SignedCheckpoint:
 		r.checkpoints.OnCheckpoint(from, m)
+	case *wire.StateDigest:
+		r.checkpoints.OnDigest(from, m)
 	case *wire.FetchChunk:
 		r.snapshots.OnFetch(from, m)
 	case *wire.Chunk:

@@ -21,6 +21,11 @@ func (r *Replica) Info() wire.Info {
 		Repairing:        r.checkpoints.Diverged() && !e.State.Absent(), Transferring: r.transfer.Slot() != 0 || e.State.Absent(),
 		USIGLost: r.attester.Lost(), USIGDown: r.attester.Down(),
 		Evidence: r.evidence.Pieces(),
+		Details:  &wire.Details{Program: r.application.Rules(), ViewTimeout: e.ViewTimeout, Differing: r.checkpoints.Differing()},
+	}
+	if !r.checkpoints.Diverged() {
+		progress := e.State.Progress()
+		info.Details.Migrated, info.Details.MigrationError = progress.Version, progress.Failure
 	}
 	for _, c := range r.chains.All() {
 		info.Chains = append(info.Chains, wire.ChainInfo{View: c.View(), Started: c.Started(), Primary: c.Primary()})

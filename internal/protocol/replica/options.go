@@ -29,6 +29,8 @@ type Options struct {
 	Verifier crypt.Verifier
 	Store    storage.Store
 	App      state.App
+	// Application describes App. New refuses a configuration whose rules it cannot run.
+	Application state.Application
 	// USIGKey runs the USIG in this process, with its state in Store. If it is
 	// nil, the host takes each Output.Asks to a USIG in another process.
 	USIGKey crypt.Signer

@@ -47,11 +47,18 @@ type Replica struct {
 	ticked        bool
 	nextHeartbeat time.Duration
 	announced     announced
+
+	application state.Application
+	// These are what the log last said of a migration.
+	migrating, loggedFailure bool
 }
 
 // New recovers a replica from its store. An empty store makes a new replica.
 func New(o Options) (*Replica, error) {
 	o = o.withDefaults()
+	if err := o.Application.Rules().CanRun(o.Config.InForce()); err != nil {
+		return nil, err
+	}
 	final, err := state.Open(o.Store, o.Config, o.App, o.Log)
 	if err != nil {
 		return nil, err
@@ -59,9 +66,14 @@ func New(o Options) (*Replica, error) {
 	final.AllowChanges(func(chain int, view uint64, sender crypt.PublicKey, command []byte) (*cluster.Config, error) {
 		return membership.Enact(o.Config, chain, view, sender, command, o.Verifier)
 	})
+	final.AllowMigrations(o.Application.Migrations)
 	r := assemble(o, final)
 	if err := r.load(); err != nil {
 		return nil, fmt.Errorf("recovering from the store: %w", err)
+	}
+	if err := r.checkState(); err != nil {
+		r.Close()
+		return nil, err
 	}
 	return r, nil
 }
@@ -72,7 +84,7 @@ func assemble(o Options, final *state.State) *Replica {
 		Config: o.Config, ID: o.ID, Identity: o.Identity, Verifier: o.Verifier, Store: o.Store, State: final,
 		Log: o.Log, Observer: o.Observer, ViewTimeout: o.ViewTimeout, ChunkBytes: o.ChunkBytes,
 	})
-	r := &Replica{env: e, announced: announced{chains: make([]wire.Progress, o.Config.Chains)}}
+	r := &Replica{env: e, application: o.Application, announced: announced{chains: make([]wire.Progress, o.Config.Chains)}}
 	r.peers = peers.New(e)
 	r.evidence = evidence.New(e)
 	r.readmission = reconfig.NewReadmission(e, r.evidence)

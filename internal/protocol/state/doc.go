@@ -9,5 +9,6 @@
 // the state alone. It never depends on how much of the state is final, or on what is cached.
 //
 // Start with state.go and run.go. Then session.go shows how a command runs only once, layers.go how writes
-// are undone, and digest.go how the state's digest is kept up to date.
+// are undone, and digest.go how the state's digest is kept up to date. migration.go converts the
+// application's records when a new version takes effect.
 package state

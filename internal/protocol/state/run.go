@@ -32,6 +32,7 @@ func (s *State) Run(block wire.Ref, payload *wire.Payload) ([]Ran, error) {
 	}
 	s.push(block, BlockWeight+uint64(len(payload.Bytes())))
 	s.panicLogged, s.ended = false, false
+	s.migrate()
 	ran := make([]Ran, len(payload.Requests))
 	for i, r := range payload.Requests {
 		ran[i] = s.runRequest(r)
@@ -84,7 +85,7 @@ func (s *State) runRequest(r *wire.Request) Ran {
 			if command.System {
 				result.Outcome, result.Value = s.change(r.Client, command.Body)
 			} else {
-				result.Outcome, result.Value = s.execute(caller, command.Body)
+				result.Outcome, result.Value = s.execute(s.app, caller, command.Body)
 			}
 			kept := s.keep(result.Sequence, result.Outcome, result.Value)
 			if command.Receipt && !command.System { // a system command's result must not pass for the application's

@@ -20,7 +20,7 @@ type App func(tx *Tx, command []byte) ([]byte, error)
 const (
 	MaxKey   = 8 << 10
 	MaxValue = 2 << 20
-	MaxError = 1 << 10
+	MaxError = wire.MaxError
 
 	// Work is bytes read, written, replaced and returned, plus a fee for each
 	// operation. A command over its limit fails; a block defers what is left.
@@ -43,6 +43,7 @@ const (
 	resultSpace  = "r" // + index: a large result
 	ringKey      = "q" // the extent of resultSpace
 	endedKey     = "e" // the fingerprint of the last configuration that a change ended
+	progressKey  = "v" // how far the application's records have been migrated
 	nextKey      = "x" // the configuration that the change named
 )
 
@@ -57,6 +58,9 @@ type State struct {
 	enact       Enactor
 	fingerprint crypt.Digest
 	holdsUndo   bool
+	// migratesTo has the keys of migrations, in order.
+	migrations map[int]Migration
+	migratesTo []int
 
 	layeredState
 	position position
@@ -67,6 +71,7 @@ type State struct {
 	ringBudget uint64
 	// These are of the running block.
 	panicLogged, ended bool
+	progress           Progress
 
 	batch   storage.Batch
 	entries []entry // scratch for decoding a session outside Run
@@ -163,13 +168,18 @@ func (s *State) Weight() uint64 { return s.position.weight }
 // Tip is a chain's last final block.
 func (s *State) Tip(chain int) wire.Ref { return s.position.tips[chain] }
 
-// Checkpoint describes final state.
-func (s *State) Checkpoint() wire.Checkpoint {
+// Root is the digest of final state.
+func (s *State) Root() crypt.Digest {
 	if s.root == (crypt.Digest{}) {
 		s.root = crypt.Hash(s.sum.encode())
 	}
+	return s.root
+}
+
+// Checkpoint describes final state.
+func (s *State) Checkpoint() wire.Checkpoint {
 	p := &s.position
-	return wire.Checkpoint{Slot: p.slot, Tips: slices.Clone(p.tips), Weight: p.weight, Bytes: p.bytes, Root: s.root}
+	return wire.Checkpoint{Slot: p.slot, Tips: slices.Clone(p.tips), Weight: p.weight, Bytes: p.bytes, Root: s.Root()}
 }
 
 // ClientName is the name of a listed client, or empty.

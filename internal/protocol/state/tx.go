@@ -28,6 +28,7 @@ const appEnd = "b"
 type Tx struct {
 	state     *State
 	caller    string
+	version   int
 	workLimit int
 	// stopped is why the command was cut off. It outlasts the panic that
 	// unwinds the application, which the application might recover.
@@ -128,10 +129,10 @@ func (tx *Tx) stop(cause error) {
 
 // execute runs one command, and undoes its writes if it fails. What it returns
 // means nothing if the store has failed.
-func (s *State) execute(caller string, command []byte) (wire.Outcome, []byte) {
+func (s *State) execute(app App, caller string, command []byte) (wire.Outcome, []byte) {
 	mark := s.mark()
-	tx := &Tx{state: s, caller: caller, workLimit: s.work + MaxCommandWork}
-	result, message, ok := s.call(tx, clone(command))
+	tx := &Tx{state: s, caller: caller, version: s.config.InForce().Version, workLimit: s.work + MaxCommandWork}
+	result, message, ok := s.call(app, tx, clone(command))
 	tx.ended.Store(true)
 
 	switch {
@@ -153,7 +154,7 @@ func (s *State) execute(caller string, command []byte) (wire.Outcome, []byte) {
 }
 
 // call runs all of the application's code, its error's Error method included.
-func (s *State) call(tx *Tx, command []byte) (result []byte, message string, ok bool) {
+func (s *State) call(app App, tx *Tx, command []byte) (result []byte, message string, ok bool) {
 	returned := false
 	defer func() {
 		if returned {
@@ -168,7 +169,7 @@ func (s *State) call(tx *Tx, command []byte) (result []byte, message string, ok 
 				"panic", describe(cause), "stack", string(debug.Stack()))
 		}
 	}()
-	result, err := s.app(tx, command)
+	result, err := app(tx, command)
 	if err != nil {
 		message = err.Error()
 	}

@@ -1,6 +1,11 @@
 package wire
 
-import "github.com/duobft/duobft/internal/protocol/crypt"
+import (
+	"time"
+
+	"github.com/duobft/duobft/internal/protocol/cluster"
+	"github.com/duobft/duobft/internal/protocol/crypt"
+)
 
 // Route names a client process: its key, and the nonce of its sessions.
 type Route struct {
@@ -116,4 +121,22 @@ type Info struct {
 	// USIGLost says that its USIG does not have the key that the configuration lists,
 	// and USIGDown that it has not answered for a view timeout.
 	USIGLost, USIGDown bool
+	// Details is nil on a link with wire version 1.
+	Details *Details
+}
+
+// Details is what an Info says of the replica's program. Its texts may hold any bytes.
+type Details struct {
+	// Build names the build of DuoBFT. The host fills it in.
+	Build string
+	// Program is the newest rules that the replica can run.
+	Program cluster.Rules
+	// ViewTimeout is the replica's base timeout.
+	ViewTimeout time.Duration
+	// Migrated is the version of the application that all records have reached, or zero if the replica
+	// lacks the state. MigrationError is why a migration has stopped, or empty.
+	Migrated       int
+	MigrationError string
+	// Differing counts the members whose state has lately differed from this replica's.
+	Differing int
 }

@@ -1,8 +1,5 @@
 package wire
 
-// Version is the version of the wire format.
-const Version = 1
-
 // Limits on sizes, in bytes.
 const (
 	MaxCommand = 2<<20 + 64<<10 // room to compare and swap two 1 MiB values
@@ -10,6 +7,8 @@ const (
 	MaxRequest = MaxCommand + 1<<10
 	MaxPayload = 4 << 20
 	MaxMessage = 8 << 20
+	MaxError   = 1 << 10 // of an application
+	MaxBuild   = 256     // the name of a build
 )
 
 // Limits on counts.

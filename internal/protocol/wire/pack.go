@@ -181,6 +181,8 @@ func packEnvelope(e Envelope) *pb.Envelope {
 		out.Message = &pb.Envelope_FetchChunk{FetchChunk: packFetchChunk(m)}
 	case *Chunk:
 		out.Message = &pb.Envelope_Chunk{Chunk: packChunk(m)}
+	case *StateDigest:
+		out.Message = &pb.Envelope_StateDigest{StateDigest: &pb.StateDigest{Slot: m.Slot, Root: packDigest(&m.Root), Reply: m.Reply}}
 	}
 	return out
 }
@@ -247,9 +249,21 @@ func packInfo(info *Info) *pb.Info {
 		Replica: uint32(info.Replica), HybridHeight: info.HybridHeight, FinalHeight: info.FinalHeight,
 		StateDigest: packDigest(&info.StateDigest), CheckpointHeight: info.CheckpointHeight,
 		Repairing: info.Repairing, Transferring: info.Transferring, UsigLost: info.USIGLost, UsigDown: info.USIGDown,
+		Details:  packDetails(info.Details),
 		Evidence: packList(info.Evidence, func(e **Evidence) *pb.Evidence { return packEvidence(*e) }),
 		Chains: packList(info.Chains, func(c *ChainInfo) *pb.ChainInfo {
 			return &pb.ChainInfo{View: c.View, Started: c.Started, Primary: uint32(c.Primary)}
 		}),
+	}
+}
+
+func packDetails(d *Details) *pb.Details {
+	if d == nil {
+		return nil
+	}
+	return &pb.Details{
+		Build: []byte(d.Build), ViewTimeout: uint64(d.ViewTimeout), Differing: uint32(d.Differing),
+		Program:  &pb.Rules{Engine: uint32(d.Program.Engine), App: []byte(d.Program.App), Version: uint32(d.Program.Version)},
+		Migrated: uint32(d.Migrated), MigrationError: []byte(d.MigrationError),
 	}
 }

@@ -3,6 +3,8 @@ package wire
 import (
 	"errors"
 	"fmt"
+	"math"
+	"time"
 
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
@@ -224,6 +226,8 @@ func (u *unpacker) peerMessage(envelope *pb.Envelope) Message {
 		return unpackFetchChunk(m.FetchChunk)
 	case *pb.Envelope_Chunk:
 		return unpackChunk(m.Chunk)
+	case *pb.Envelope_StateDigest:
+		return &StateDigest{m.StateDigest.Slot, u.digest(m.StateDigest.Root), m.StateDigest.Reply}
 	}
 	u.fail(errNoMessage)
 	return nil
@@ -290,7 +294,24 @@ func (u *unpacker) info(m *pb.Info) Info {
 		Replica: u.replica(m.Replica), HybridHeight: m.HybridHeight, FinalHeight: m.FinalHeight,
 		StateDigest: u.digest(m.StateDigest), CheckpointHeight: m.CheckpointHeight,
 		Repairing: m.Repairing, Transferring: m.Transferring, Evidence: unpackList(m.Evidence, u.evidence),
-		USIGLost: m.UsigLost, USIGDown: m.UsigDown,
+		USIGLost: m.UsigLost, USIGDown: m.UsigDown, Details: u.details(m.Details),
 		Chains: unpackList(m.Chains, func(c *pb.ChainInfo) ChainInfo { return ChainInfo{c.View, c.Started, u.replica(c.Primary)} }),
+	}
+}
+
+func (u *unpacker) text(what string, data []byte, limit uint32) string {
+	return string(data[:u.within("the length of "+what, uint32(len(data)), 0, limit)])
+}
+
+func (u *unpacker) details(m *pb.Details) *Details {
+	if m == nil {
+		return nil
+	}
+	program := cluster.Rules{Engine: int(m.Program.GetEngine()), App: string(m.Program.GetApp()), Version: int(m.Program.GetVersion())}
+	u.fail(program.Validate())
+	return &Details{
+		Build: u.text("a build", m.Build, MaxBuild), Program: program, ViewTimeout: time.Duration(min(m.ViewTimeout, math.MaxInt64)),
+		Migrated: u.within("migrated version", m.Migrated, 0, cluster.MaxAppVersion), MigrationError: u.text("an error", m.MigrationError, MaxError),
+		Differing: u.replica(m.Differing),
 	}
 }

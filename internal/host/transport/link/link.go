@@ -60,7 +60,7 @@ func (l *Link) QueueEarly() { l.queue.Store(NewQueue(QueueBytes, nil)) }
 // Introduce adds the metadata that every call must have: the version, the cluster and the epoch.
 func Introduce(ctx context.Context, config *cluster.Config) context.Context {
 	return metadata.NewOutgoingContext(ctx, metadata.Pairs(
-		versionKey, strconv.Itoa(wire.Version), clusterKey, config.ID.String(), epochKey, EpochName(config)))
+		versionKey, strconv.Itoa(wire.OldestVersion), clusterKey, config.ID.String(), epochKey, EpochName(config)))
 }
 
 // Send queues a message, or drops it if the Link is down or its queue is full.

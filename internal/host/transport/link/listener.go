@@ -59,9 +59,9 @@ func (l *Listener) Give(c *Conn) {
 
 // CheckCall checks an incoming call's version, cluster and epoch, and returns its connection.
 func (l *Listener) CheckCall(ctx context.Context) (*Conn, error) {
-	if version := MetadataValue(ctx, versionKey); version != strconv.Itoa(wire.Version) {
+	if version := MetadataValue(ctx, versionKey); version != strconv.Itoa(wire.OldestVersion) {
 		return nil, status.Errorf(codes.FailedPrecondition,
-			"this replica speaks wire version %d, not %.20s; run the same release on both sides", wire.Version, version)
+			"this replica speaks wire version %d, not %.20s; run the same release on both sides", wire.OldestVersion, version)
 	}
 	if id := l.endpoint.Config.ID; MetadataValue(ctx, clusterKey) != id.String() {
 		return nil, status.Errorf(codes.PermissionDenied, "this replica is of cluster %s; use a directory of that cluster", id.Short())

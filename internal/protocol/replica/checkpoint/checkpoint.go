@@ -4,7 +4,8 @@
 // snapshot of it. A checkpoint with f+1 signatures is certified, and the latest certified one
 // is stable. Tracker does this; start reading at Tracker.take. When the replica's own checkpoint
 // matches a certified one, the log below it is pruned (prune.go). When it does not, the
-// replica has diverged and must replace its state.
+// replica has diverged and must replace its state. Between checkpoints, replicas find that out by
+// comparing digests (comparison.go, divergence.go).
 //
 // Transfer fetches the stable checkpoint's snapshot for a replica that has diverged or is too
 // far behind. Server is the other side of that exchange.
@@ -32,10 +33,7 @@ const (
 	announceEvery, maxAnnouncements = 4, 8
 )
 
-var (
-	stableKey   = []byte{storage.CheckpointPrefix, 's'}
-	divergedKey = []byte{storage.CheckpointPrefix, 'd'}
-)
+var stableKey = []byte{storage.CheckpointPrefix, 's'}
 
 // Tracker takes a replica's checkpoints, and compares them with those of the other members.
 type Tracker struct {
@@ -48,7 +46,7 @@ type Tracker struct {
 	// signed holds each member's latest checkpoints, and certified the latest that f+1 have signed.
 	signed    [][]signedCheckpoint
 	certified []signedCheckpoint
-	diverged  bool
+	divergence
 	// remade is the last slot for which remakeStable was tried.
 	remade uint64
 }
@@ -72,7 +70,7 @@ type ownCheckpoint struct {
 func NewTracker(e *env.Env, peers *peers.Table, chains *chains.Set, rollBack func()) *Tracker {
 	return &Tracker{
 		env: e, peers: peers, pruner: &pruner{env: e, peers: peers, chains: chains}, rollBack: rollBack,
-		signed: make([][]signedCheckpoint, e.Config.N()),
+		signed: make([][]signedCheckpoint, e.Config.N()), divergence: divergence{digests: comparison{env: e}},
 	}
 }
 
@@ -81,19 +79,16 @@ func (t *Tracker) Load() (err error) {
 	if stable := env.Load(t.env, stableKey, wire.DecodeCheckpoint); stable != nil {
 		t.certified = []signedCheckpoint{t.withDigest(stable)}
 	}
-	if _, t.diverged, err = t.env.Store.Get(divergedKey); t.diverged {
+	if _, t.discarded, err = t.env.Store.Get(divergedKey); t.discarded {
 		t.env.Log.Error("this replica's state differs from the quorum's; it gives no answers until it has fetched theirs")
 	}
 	t.pruner.load()
+	t.digests.reset()
 	return err
 }
 
 // Close releases all snapshots.
 func (t *Tracker) Close() { t.dropOwn(func(*ownCheckpoint) bool { return true }) }
-
-// Diverged reports whether final state is wrong or absent. Until a snapshot replaces it,
-// nothing may run on it, and no client may be answered from it.
-func (t *Tracker) Diverged() bool { return t.diverged }
 
 // StableSlot is the slot of the stable checkpoint, or zero.
 func (t *Tracker) StableSlot() uint64 {
@@ -151,7 +146,9 @@ func keepRecent(list []signedCheckpoint, latest signedCheckpoint) []signedCheckp
 // OnFinalBlock takes a checkpoint if the block that has just become final completed an interval.
 // weightBefore is the weight of the log without that block.
 func (t *Tracker) OnFinalBlock(weightBefore uint64) {
-	if interval := t.env.Config.CheckpointBytes; t.env.State.Weight()/interval != weightBefore/interval {
+	t.digests.onFinalBlock()
+	s, interval := t.env.State, t.env.Config.CheckpointBytes
+	if s.Weight()/interval != weightBefore/interval || s.Slot()%repairSlots == 0 && t.owesCheckpoint() {
 		t.take()
 	}
 }
@@ -218,7 +215,7 @@ func (t *Tracker) count(signer int, latest signedCheckpoint) {
 }
 
 func (t *Tracker) certify(latest signedCheckpoint) {
-	t.certified = keepRecent(t.certified, latest)
+	t.certified, t.certifiedAt = keepRecent(t.certified, latest), t.env.Now()
 	t.env.Batch.Set(stableKey, wire.EncodeCheckpoint(latest.SignedCheckpoint))
 	t.env.Write()
 	t.env.Observe(env.Event{Kind: env.CheckpointStable, Slot: latest.Checkpoint.Slot})
@@ -237,7 +234,8 @@ func (t *Tracker) compare() {
 			t.env.Write()
 			t.pruner.prune(&own.Checkpoint, t.pruneLimit(own.Checkpoint.Slot))
 		default:
-			t.diverge(own.digest, certified)
+			t.announceDivergence(certified.Checkpoint.Slot, own.digest, certified.digest)
+			t.discard()
 		}
 	}
 }
@@ -251,32 +249,6 @@ func (t *Tracker) pruneLimit(slot uint64) uint64 {
 		}
 	}
 	return slot
-}
-
-// diverge stops execution. The replica goes on voting, because the order of blocks does not depend on state.
-func (t *Tracker) diverge(ours crypt.Digest, theirs signedCheckpoint) {
-	slot := theirs.Checkpoint.Slot
-	t.env.Log.Error("this replica's state differs from the quorum's; it gives no answers until it has fetched theirs. "+
-		"Check that every replica runs the same deterministic application, and check this machine's disk and memory",
-		"height", slot, "digest", ours, "quorum_digest", theirs.digest)
-	t.diverged = true
-	t.env.Batch.Set(divergedKey, []byte{1})
-	t.env.Write()
-	t.env.Sync()
-	t.abandonState()
-	t.env.Observe(env.Event{Kind: env.Diverged, Slot: slot})
-}
-
-// abandonState drops all that was built on final state: the blocks that ran on top of it, and its snapshots.
-func (t *Tracker) abandonState() {
-	t.rollBack()
-	t.Close()
-}
-
-// clearDiverged follows the installation of a snapshot. The caller must write the batch.
-func (t *Tracker) clearDiverged() {
-	t.diverged = false
-	t.env.Batch.Delete(divergedKey)
 }
 
 // restartLog deletes the log below a snapshot that has just been installed.
@@ -311,9 +283,10 @@ func (t *Tracker) ShareWith(peer int, status *wire.Status) {
 	}
 }
 
-// Heartbeat makes a snapshot if a peer needs one, repeats a signature that may have
+// Heartbeat compares digests, makes a snapshot if a peer needs one, repeats a signature that may have
 // been lost, and releases old snapshots.
 func (t *Tracker) Heartbeat() {
+	t.compareDigests()
 	slot := t.env.State.Slot()
 	// needed says that a peer needs a snapshot, and proposed that a peer has signed a checkpoint at this very slot.
 	needed, proposed := false, false
@@ -326,10 +299,10 @@ func (t *Tracker) Heartbeat() {
 		proposed = proposed || slices.ContainsFunc(t.signed[peer], func(s signedCheckpoint) bool { return s.Checkpoint.Slot == slot })
 	}
 	// Snapshots do not outlive a restart, so the one that the peer needs may have to be made anew.
-	if stable := t.StableSlot(); needed && !t.diverged && stable > t.remade && stable < slot && t.ownAt(stable) == nil {
+	if stable := t.StableSlot(); needed && !t.Diverged() && stable > t.remade && stable < slot && t.ownAt(stable) == nil {
 		t.remakeStable()
 	}
-	if needed && !t.diverged && slot > 0 && slot >= t.StableSlot() && t.ownAt(slot) == nil && (proposed || t.ownAt(t.StableSlot()) == nil) {
+	if needed && !t.Diverged() && slot > 0 && slot >= t.StableSlot() && t.ownAt(slot) == nil && (proposed || t.ownAt(t.StableSlot()) == nil || t.owesCheckpoint()) {
 		t.take()
 	}
 	if len(t.own) > 0 && t.env.Every(announceEvery) {

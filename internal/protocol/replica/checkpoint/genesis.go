@@ -15,8 +15,8 @@ func (t *Tracker) LoadGenesis() error {
 	}
 	s.HoldUndo(true) // so that the genesis snapshot can be made again after a restart
 	if s.Absent() {
-		t.diverged = true // this is not stored; it only stops execution and starts a transfer
-	} else if s.Slot() == slot && !t.diverged {
+		t.discarded = true // this is not stored; it only stops execution and starts a transfer
+	} else if s.Slot() == slot && !t.discarded {
 		t.take()
 	}
 	return nil

@@ -142,12 +142,12 @@ func (t *Transfer) needsSnapshot() bool {
 		}
 	}
 	stalled := pruned > 0 && e.Now()-t.goalAt >= stallTimeouts*e.ViewTimeout
-	return t.checkpoints.Diverged() || pruned >= e.Config.Witnesses() || stalled
+	return t.checkpoints.wantsRepair() || pruned >= e.Config.Witnesses() || stalled
 }
 
 // helps reports whether a snapshot at a slot would be better than the state that the replica has.
 func (t *Transfer) helps(slot uint64) bool {
-	return t.checkpoints.Diverged() || slot > t.env.State.Slot()
+	return t.checkpoints.discarded || slot > t.env.State.Slot()
 }
 
 // startRound goes on to a later snapshot, unless f+1 members, and so a correct one, were serving

@@ -48,7 +48,11 @@ func (f *Filter) settled(request *wire.Request) bool {
 	return f.env.Fail(err) || settled
 }
 
-// untimely reports whether a request is a readmission request that should not be ordered now.
+// untimely reports whether a request is a member's, and should not be ordered now.
 func (f *Filter) untimely(request *wire.Request) bool {
-	return !f.readmission.WorthOrdering(request, f.chains.Leads(f.chains.For(request)))
+	primary := f.chains.Leads(f.chains.For(request))
+	if f.isMigration(request) {
+		return !f.wantsMigration(primary)
+	}
+	return !f.readmission.WorthOrdering(request, primary)
 }

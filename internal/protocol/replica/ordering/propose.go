@@ -43,6 +43,8 @@ type Proposer struct {
 	forwards   []forwards
 	proposedAt []time.Duration
 	nextBlock  time.Duration
+	// migration is this replica's migration request, once it has needed one.
+	migration *wire.Request
 }
 
 // NewProposer returns a Proposer whose blocks are full when they reach either limit in full.

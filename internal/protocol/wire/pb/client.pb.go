@@ -1041,6 +1041,7 @@ type Info struct {
 	Evidence         []*Evidence            `protobuf:"bytes,9,rep,name=evidence,proto3" json:"evidence,omitempty"`
 	UsigLost         bool                   `protobuf:"varint,10,opt,name=usig_lost,json=usigLost,proto3" json:"usig_lost,omitempty"`
 	UsigDown         bool                   `protobuf:"varint,11,opt,name=usig_down,json=usigDown,proto3" json:"usig_down,omitempty"`
+	Details          *Details               `protobuf:"bytes,12,opt,name=details,proto3" json:"details,omitempty"` // since wire version 2
 	unknownFields    protoimpl.UnknownFields
 	sizeCache        protoimpl.SizeCache
 }
@@ -1152,6 +1153,157 @@ func (x *Info) GetUsigDown() bool {
 	return false
 }
 
+func (x *Info) GetDetails() *Details {
+	if x != nil {
+		return x.Details
+	}
+	return nil
+}
+
+type Details struct {
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	Build          []byte                 `protobuf:"bytes,1,opt,name=build,proto3" json:"build,omitempty"`
+	Program        *Rules                 `protobuf:"bytes,2,opt,name=program,proto3" json:"program,omitempty"`
+	ViewTimeout    uint64                 `protobuf:"varint,3,opt,name=view_timeout,json=viewTimeout,proto3" json:"view_timeout,omitempty"` // in nanoseconds
+	Migrated       uint32                 `protobuf:"varint,4,opt,name=migrated,proto3" json:"migrated,omitempty"`
+	MigrationError []byte                 `protobuf:"bytes,5,opt,name=migration_error,json=migrationError,proto3" json:"migration_error,omitempty"`
+	Differing      uint32                 `protobuf:"varint,6,opt,name=differing,proto3" json:"differing,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *Details) Reset() {
+	*x = Details{}
+	mi := &file_duobft_v1_client_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Details) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Details) ProtoMessage() {}
+
+func (x *Details) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Details.ProtoReflect.Descriptor instead.
+func (*Details) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Details) GetBuild() []byte {
+	if x != nil {
+		return x.Build
+	}
+	return nil
+}
+
+func (x *Details) GetProgram() *Rules {
+	if x != nil {
+		return x.Program
+	}
+	return nil
+}
+
+func (x *Details) GetViewTimeout() uint64 {
+	if x != nil {
+		return x.ViewTimeout
+	}
+	return 0
+}
+
+func (x *Details) GetMigrated() uint32 {
+	if x != nil {
+		return x.Migrated
+	}
+	return 0
+}
+
+func (x *Details) GetMigrationError() []byte {
+	if x != nil {
+		return x.MigrationError
+	}
+	return nil
+}
+
+func (x *Details) GetDiffering() uint32 {
+	if x != nil {
+		return x.Differing
+	}
+	return 0
+}
+
+type Rules struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Engine        uint32                 `protobuf:"varint,1,opt,name=engine,proto3" json:"engine,omitempty"`
+	App           []byte                 `protobuf:"bytes,2,opt,name=app,proto3" json:"app,omitempty"`
+	Version       uint32                 `protobuf:"varint,3,opt,name=version,proto3" json:"version,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Rules) Reset() {
+	*x = Rules{}
+	mi := &file_duobft_v1_client_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Rules) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Rules) ProtoMessage() {}
+
+func (x *Rules) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Rules.ProtoReflect.Descriptor instead.
+func (*Rules) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Rules) GetEngine() uint32 {
+	if x != nil {
+		return x.Engine
+	}
+	return 0
+}
+
+func (x *Rules) GetApp() []byte {
+	if x != nil {
+		return x.App
+	}
+	return nil
+}
+
+func (x *Rules) GetVersion() uint32 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
 var File_duobft_v1_client_proto protoreflect.FileDescriptor
 
 const file_duobft_v1_client_proto_rawDesc = "" +
@@ -1213,7 +1365,7 @@ const file_duobft_v1_client_proto_rawDesc = "" +
 	"\tChainInfo\x12\x12\n" +
 	"\x04view\x18\x01 \x01(\x04R\x04view\x12\x18\n" +
 	"\astarted\x18\x02 \x01(\bR\astarted\x12\x18\n" +
-	"\aprimary\x18\x03 \x01(\rR\aprimary\"\x93\x03\n" +
+	"\aprimary\x18\x03 \x01(\rR\aprimary\"\xc1\x03\n" +
 	"\x04Info\x12\x18\n" +
 	"\areplica\x18\x01 \x01(\rR\areplica\x12,\n" +
 	"\x06chains\x18\x02 \x03(\v2\x14.duobft.v1.ChainInfoR\x06chains\x12#\n" +
@@ -1226,7 +1378,19 @@ const file_duobft_v1_client_proto_rawDesc = "" +
 	"\bevidence\x18\t \x03(\v2\x13.duobft.v1.EvidenceR\bevidence\x12\x1b\n" +
 	"\tusig_lost\x18\n" +
 	" \x01(\bR\busigLost\x12\x1b\n" +
-	"\tusig_down\x18\v \x01(\bR\busigDown*\x7f\n" +
+	"\tusig_down\x18\v \x01(\bR\busigDown\x12,\n" +
+	"\adetails\x18\f \x01(\v2\x12.duobft.v1.DetailsR\adetails\"\xd1\x01\n" +
+	"\aDetails\x12\x14\n" +
+	"\x05build\x18\x01 \x01(\fR\x05build\x12*\n" +
+	"\aprogram\x18\x02 \x01(\v2\x10.duobft.v1.RulesR\aprogram\x12!\n" +
+	"\fview_timeout\x18\x03 \x01(\x04R\vviewTimeout\x12\x1a\n" +
+	"\bmigrated\x18\x04 \x01(\rR\bmigrated\x12'\n" +
+	"\x0fmigration_error\x18\x05 \x01(\fR\x0emigrationError\x12\x1c\n" +
+	"\tdiffering\x18\x06 \x01(\rR\tdiffering\"K\n" +
+	"\x05Rules\x12\x16\n" +
+	"\x06engine\x18\x01 \x01(\rR\x06engine\x12\x10\n" +
+	"\x03app\x18\x02 \x01(\fR\x03app\x12\x18\n" +
+	"\aversion\x18\x03 \x01(\rR\aversion*\x7f\n" +
 	"\tHoldState\x12\x1a\n" +
 	"\x16HOLD_STATE_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10HOLD_STATE_READY\x10\x01\x12\x14\n" +
@@ -1260,7 +1424,7 @@ func file_duobft_v1_client_proto_rawDescGZIP() []byte {
 }
 
 var file_duobft_v1_client_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_duobft_v1_client_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_duobft_v1_client_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_duobft_v1_client_proto_goTypes = []any{
 	(HoldState)(0),           // 0: duobft.v1.HoldState
 	(Level)(0),               // 1: duobft.v1.Level
@@ -1277,37 +1441,41 @@ var file_duobft_v1_client_proto_goTypes = []any{
 	(*Busy)(nil),             // 12: duobft.v1.Busy
 	(*ChainInfo)(nil),        // 13: duobft.v1.ChainInfo
 	(*Info)(nil),             // 14: duobft.v1.Info
-	(*Evidence)(nil),         // 15: duobft.v1.Evidence
-	(*FetchChunk)(nil),       // 16: duobft.v1.FetchChunk
-	(*Chunk)(nil),            // 17: duobft.v1.Chunk
-	(*SignedCheckpoint)(nil), // 18: duobft.v1.SignedCheckpoint
-	(*Ref)(nil),              // 19: duobft.v1.Ref
+	(*Details)(nil),          // 15: duobft.v1.Details
+	(*Rules)(nil),            // 16: duobft.v1.Rules
+	(*Evidence)(nil),         // 17: duobft.v1.Evidence
+	(*FetchChunk)(nil),       // 18: duobft.v1.FetchChunk
+	(*Chunk)(nil),            // 19: duobft.v1.Chunk
+	(*SignedCheckpoint)(nil), // 20: duobft.v1.SignedCheckpoint
+	(*Ref)(nil),              // 21: duobft.v1.Ref
 }
 var file_duobft_v1_client_proto_depIdxs = []int32{
-	15, // 0: duobft.v1.ToReplica.evidence:type_name -> duobft.v1.Evidence
+	17, // 0: duobft.v1.ToReplica.evidence:type_name -> duobft.v1.Evidence
 	4,  // 1: duobft.v1.ToReplica.guest:type_name -> duobft.v1.Guest
 	6,  // 2: duobft.v1.ToReplica.backup:type_name -> duobft.v1.Backup
-	16, // 3: duobft.v1.ToReplica.fetch_chunk:type_name -> duobft.v1.FetchChunk
+	18, // 3: duobft.v1.ToReplica.fetch_chunk:type_name -> duobft.v1.FetchChunk
 	10, // 4: duobft.v1.ToClient.reply:type_name -> duobft.v1.Reply
 	11, // 5: duobft.v1.ToClient.notice:type_name -> duobft.v1.Notice
 	12, // 6: duobft.v1.ToClient.busy:type_name -> duobft.v1.Busy
-	15, // 7: duobft.v1.ToClient.evidence:type_name -> duobft.v1.Evidence
+	17, // 7: duobft.v1.ToClient.evidence:type_name -> duobft.v1.Evidence
 	7,  // 8: duobft.v1.ToClient.hold:type_name -> duobft.v1.Hold
-	17, // 9: duobft.v1.ToClient.chunk:type_name -> duobft.v1.Chunk
+	19, // 9: duobft.v1.ToClient.chunk:type_name -> duobft.v1.Chunk
 	0,  // 10: duobft.v1.Hold.state:type_name -> duobft.v1.HoldState
-	18, // 11: duobft.v1.Hold.checkpoint:type_name -> duobft.v1.SignedCheckpoint
+	20, // 11: duobft.v1.Hold.checkpoint:type_name -> duobft.v1.SignedCheckpoint
 	2,  // 12: duobft.v1.Result.outcome:type_name -> duobft.v1.Outcome
 	9,  // 13: duobft.v1.Result.voucher:type_name -> duobft.v1.Voucher
 	1,  // 14: duobft.v1.Reply.level:type_name -> duobft.v1.Level
 	8,  // 15: duobft.v1.Reply.results:type_name -> duobft.v1.Result
-	19, // 16: duobft.v1.Reply.block:type_name -> duobft.v1.Ref
+	21, // 16: duobft.v1.Reply.block:type_name -> duobft.v1.Ref
 	13, // 17: duobft.v1.Info.chains:type_name -> duobft.v1.ChainInfo
-	15, // 18: duobft.v1.Info.evidence:type_name -> duobft.v1.Evidence
-	19, // [19:19] is the sub-list for method output_type
-	19, // [19:19] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	17, // 18: duobft.v1.Info.evidence:type_name -> duobft.v1.Evidence
+	15, // 19: duobft.v1.Info.details:type_name -> duobft.v1.Details
+	16, // 20: duobft.v1.Details.program:type_name -> duobft.v1.Rules
+	21, // [21:21] is the sub-list for method output_type
+	21, // [21:21] is the sub-list for method input_type
+	21, // [21:21] is the sub-list for extension type_name
+	21, // [21:21] is the sub-list for extension extendee
+	0,  // [0:21] is the sub-list for field type_name
 }
 
 func init() { file_duobft_v1_client_proto_init() }
@@ -1338,7 +1506,7 @@ func file_duobft_v1_client_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_duobft_v1_client_proto_rawDesc), len(file_duobft_v1_client_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   12,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -44,6 +44,7 @@ type Envelope struct {
 	//	*Envelope_FetchChunk
 	//	*Envelope_Chunk
 	//	*Envelope_Endorsement
+	//	*Envelope_StateDigest
 	Message       isEnvelope_Message `protobuf_oneof:"message"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -235,6 +236,15 @@ func (x *Envelope) GetEndorsement() *Endorsement {
 	return nil
 }
 
+func (x *Envelope) GetStateDigest() *StateDigest {
+	if x != nil {
+		if x, ok := x.Message.(*Envelope_StateDigest); ok {
+			return x.StateDigest
+		}
+	}
+	return nil
+}
+
 type isEnvelope_Message interface {
 	isEnvelope_Message()
 }
@@ -299,6 +309,10 @@ type Envelope_Endorsement struct {
 	Endorsement *Endorsement `protobuf:"bytes,17,opt,name=endorsement,proto3,oneof"`
 }
 
+type Envelope_StateDigest struct {
+	StateDigest *StateDigest `protobuf:"bytes,18,opt,name=state_digest,json=stateDigest,proto3,oneof"` // since wire version 2
+}
+
 func (*Envelope_Proposal) isEnvelope_Message() {}
 
 func (*Envelope_Vote) isEnvelope_Message() {}
@@ -328,6 +342,8 @@ func (*Envelope_FetchChunk) isEnvelope_Message() {}
 func (*Envelope_Chunk) isEnvelope_Message() {}
 
 func (*Envelope_Endorsement) isEnvelope_Message() {}
+
+func (*Envelope_StateDigest) isEnvelope_Message() {}
 
 type Proposal struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1221,11 +1237,71 @@ func (x *Endorsement) GetSignature() []byte {
 	return nil
 }
 
+type StateDigest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Slot          uint64                 `protobuf:"varint,1,opt,name=slot,proto3" json:"slot,omitempty"`
+	Root          []byte                 `protobuf:"bytes,2,opt,name=root,proto3" json:"root,omitempty"`
+	Reply         bool                   `protobuf:"varint,3,opt,name=reply,proto3" json:"reply,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StateDigest) Reset() {
+	*x = StateDigest{}
+	mi := &file_duobft_v1_peer_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StateDigest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StateDigest) ProtoMessage() {}
+
+func (x *StateDigest) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_peer_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StateDigest.ProtoReflect.Descriptor instead.
+func (*StateDigest) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_peer_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *StateDigest) GetSlot() uint64 {
+	if x != nil {
+		return x.Slot
+	}
+	return 0
+}
+
+func (x *StateDigest) GetRoot() []byte {
+	if x != nil {
+		return x.Root
+	}
+	return nil
+}
+
+func (x *StateDigest) GetReply() bool {
+	if x != nil {
+		return x.Reply
+	}
+	return false
+}
+
 var File_duobft_v1_peer_proto protoreflect.FileDescriptor
 
 const file_duobft_v1_peer_proto_rawDesc = "" +
 	"\n" +
-	"\x14duobft/v1/peer.proto\x12\tduobft.v1\x1a\x15duobft/v1/block.proto\"\x96\x06\n" +
+	"\x14duobft/v1/peer.proto\x12\tduobft.v1\x1a\x15duobft/v1/block.proto\"\xd3\x06\n" +
 	"\bEnvelope\x12\x16\n" +
 	"\x06config\x18\x01 \x01(\x04R\x06config\x12\x14\n" +
 	"\x05chain\x18\x02 \x01(\rR\x05chain\x121\n" +
@@ -1247,7 +1323,8 @@ const file_duobft_v1_peer_proto_rawDesc = "" +
 	"\vfetch_chunk\x18\x0f \x01(\v2\x15.duobft.v1.FetchChunkH\x00R\n" +
 	"fetchChunk\x12(\n" +
 	"\x05chunk\x18\x10 \x01(\v2\x10.duobft.v1.ChunkH\x00R\x05chunk\x12:\n" +
-	"\vendorsement\x18\x11 \x01(\v2\x16.duobft.v1.EndorsementH\x00R\vendorsementB\t\n" +
+	"\vendorsement\x18\x11 \x01(\v2\x16.duobft.v1.EndorsementH\x00R\vendorsement\x12;\n" +
+	"\fstate_digest\x18\x12 \x01(\v2\x16.duobft.v1.StateDigestH\x00R\vstateDigestB\t\n" +
 	"\amessage\"\xc1\x01\n" +
 	"\bProposal\x12)\n" +
 	"\x06header\x18\x01 \x01(\v2\x11.duobft.v1.HeaderR\x06header\x12\x18\n" +
@@ -1316,7 +1393,11 @@ const file_duobft_v1_peer_proto_rawDesc = "" +
 	"\amissing\x18\x05 \x01(\bR\amissing\"C\n" +
 	"\vEndorsement\x12\x16\n" +
 	"\x06digest\x18\x01 \x01(\fR\x06digest\x12\x1c\n" +
-	"\tsignature\x18\x02 \x01(\fR\tsignatureB4Z2github.com/duobft/duobft/internal/protocol/wire/pbb\x06proto3"
+	"\tsignature\x18\x02 \x01(\fR\tsignature\"K\n" +
+	"\vStateDigest\x12\x12\n" +
+	"\x04slot\x18\x01 \x01(\x04R\x04slot\x12\x12\n" +
+	"\x04root\x18\x02 \x01(\fR\x04root\x12\x14\n" +
+	"\x05reply\x18\x03 \x01(\bR\x05replyB4Z2github.com/duobft/duobft/internal/protocol/wire/pbb\x06proto3"
 
 var (
 	file_duobft_v1_peer_proto_rawDescOnce sync.Once
@@ -1330,7 +1411,7 @@ func file_duobft_v1_peer_proto_rawDescGZIP() []byte {
 	return file_duobft_v1_peer_proto_rawDescData
 }
 
-var file_duobft_v1_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_duobft_v1_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_duobft_v1_peer_proto_goTypes = []any{
 	(*Envelope)(nil),         // 0: duobft.v1.Envelope
 	(*Proposal)(nil),         // 1: duobft.v1.Proposal
@@ -1346,50 +1427,52 @@ var file_duobft_v1_peer_proto_goTypes = []any{
 	(*FetchChunk)(nil),       // 11: duobft.v1.FetchChunk
 	(*Chunk)(nil),            // 12: duobft.v1.Chunk
 	(*Endorsement)(nil),      // 13: duobft.v1.Endorsement
-	(*Certificate)(nil),      // 14: duobft.v1.Certificate
-	(*Proof)(nil),            // 15: duobft.v1.Proof
-	(*Evidence)(nil),         // 16: duobft.v1.Evidence
-	(*Header)(nil),           // 17: duobft.v1.Header
-	(Kind)(0),                // 18: duobft.v1.Kind
-	(*Ref)(nil),              // 19: duobft.v1.Ref
-	(*Statement)(nil),        // 20: duobft.v1.Statement
-	(*Share)(nil),            // 21: duobft.v1.Share
+	(*StateDigest)(nil),      // 14: duobft.v1.StateDigest
+	(*Certificate)(nil),      // 15: duobft.v1.Certificate
+	(*Proof)(nil),            // 16: duobft.v1.Proof
+	(*Evidence)(nil),         // 17: duobft.v1.Evidence
+	(*Header)(nil),           // 18: duobft.v1.Header
+	(Kind)(0),                // 19: duobft.v1.Kind
+	(*Ref)(nil),              // 20: duobft.v1.Ref
+	(*Statement)(nil),        // 21: duobft.v1.Statement
+	(*Share)(nil),            // 22: duobft.v1.Share
 }
 var file_duobft_v1_peer_proto_depIdxs = []int32{
 	1,  // 0: duobft.v1.Envelope.proposal:type_name -> duobft.v1.Proposal
 	2,  // 1: duobft.v1.Envelope.vote:type_name -> duobft.v1.Vote
-	14, // 2: duobft.v1.Envelope.certificate:type_name -> duobft.v1.Certificate
-	15, // 3: duobft.v1.Envelope.proof:type_name -> duobft.v1.Proof
+	15, // 2: duobft.v1.Envelope.certificate:type_name -> duobft.v1.Certificate
+	16, // 3: duobft.v1.Envelope.proof:type_name -> duobft.v1.Proof
 	4,  // 4: duobft.v1.Envelope.report:type_name -> duobft.v1.Report
 	5,  // 5: duobft.v1.Envelope.new_view:type_name -> duobft.v1.NewView
 	6,  // 6: duobft.v1.Envelope.fetch:type_name -> duobft.v1.Fetch
 	7,  // 7: duobft.v1.Envelope.headers:type_name -> duobft.v1.Headers
 	9,  // 8: duobft.v1.Envelope.status:type_name -> duobft.v1.Status
-	16, // 9: duobft.v1.Envelope.evidence:type_name -> duobft.v1.Evidence
+	17, // 9: duobft.v1.Envelope.evidence:type_name -> duobft.v1.Evidence
 	10, // 10: duobft.v1.Envelope.checkpoint:type_name -> duobft.v1.SignedCheckpoint
 	11, // 11: duobft.v1.Envelope.fetch_chunk:type_name -> duobft.v1.FetchChunk
 	12, // 12: duobft.v1.Envelope.chunk:type_name -> duobft.v1.Chunk
 	13, // 13: duobft.v1.Envelope.endorsement:type_name -> duobft.v1.Endorsement
-	17, // 14: duobft.v1.Proposal.header:type_name -> duobft.v1.Header
-	14, // 15: duobft.v1.Proposal.justify:type_name -> duobft.v1.Certificate
-	18, // 16: duobft.v1.Vote.kind:type_name -> duobft.v1.Kind
-	19, // 17: duobft.v1.Vote.block:type_name -> duobft.v1.Ref
-	17, // 18: duobft.v1.Link.header:type_name -> duobft.v1.Header
-	14, // 19: duobft.v1.Report.lock:type_name -> duobft.v1.Certificate
-	20, // 20: duobft.v1.Report.seal:type_name -> duobft.v1.Statement
-	14, // 21: duobft.v1.Report.root:type_name -> duobft.v1.Certificate
-	3,  // 22: duobft.v1.Report.trail:type_name -> duobft.v1.Link
-	4,  // 23: duobft.v1.NewView.reports:type_name -> duobft.v1.Report
-	17, // 24: duobft.v1.NewView.opening:type_name -> duobft.v1.Header
-	17, // 25: duobft.v1.Headers.headers:type_name -> duobft.v1.Header
-	8,  // 26: duobft.v1.Status.chains:type_name -> duobft.v1.Progress
-	19, // 27: duobft.v1.SignedCheckpoint.tips:type_name -> duobft.v1.Ref
-	21, // 28: duobft.v1.SignedCheckpoint.shares:type_name -> duobft.v1.Share
-	29, // [29:29] is the sub-list for method output_type
-	29, // [29:29] is the sub-list for method input_type
-	29, // [29:29] is the sub-list for extension type_name
-	29, // [29:29] is the sub-list for extension extendee
-	0,  // [0:29] is the sub-list for field type_name
+	14, // 14: duobft.v1.Envelope.state_digest:type_name -> duobft.v1.StateDigest
+	18, // 15: duobft.v1.Proposal.header:type_name -> duobft.v1.Header
+	15, // 16: duobft.v1.Proposal.justify:type_name -> duobft.v1.Certificate
+	19, // 17: duobft.v1.Vote.kind:type_name -> duobft.v1.Kind
+	20, // 18: duobft.v1.Vote.block:type_name -> duobft.v1.Ref
+	18, // 19: duobft.v1.Link.header:type_name -> duobft.v1.Header
+	15, // 20: duobft.v1.Report.lock:type_name -> duobft.v1.Certificate
+	21, // 21: duobft.v1.Report.seal:type_name -> duobft.v1.Statement
+	15, // 22: duobft.v1.Report.root:type_name -> duobft.v1.Certificate
+	3,  // 23: duobft.v1.Report.trail:type_name -> duobft.v1.Link
+	4,  // 24: duobft.v1.NewView.reports:type_name -> duobft.v1.Report
+	18, // 25: duobft.v1.NewView.opening:type_name -> duobft.v1.Header
+	18, // 26: duobft.v1.Headers.headers:type_name -> duobft.v1.Header
+	8,  // 27: duobft.v1.Status.chains:type_name -> duobft.v1.Progress
+	20, // 28: duobft.v1.SignedCheckpoint.tips:type_name -> duobft.v1.Ref
+	22, // 29: duobft.v1.SignedCheckpoint.shares:type_name -> duobft.v1.Share
+	30, // [30:30] is the sub-list for method output_type
+	30, // [30:30] is the sub-list for method input_type
+	30, // [30:30] is the sub-list for extension type_name
+	30, // [30:30] is the sub-list for extension extendee
+	0,  // [0:30] is the sub-list for field type_name
 }
 
 func init() { file_duobft_v1_peer_proto_init() }
@@ -1414,6 +1497,7 @@ func file_duobft_v1_peer_proto_init() {
 		(*Envelope_FetchChunk)(nil),
 		(*Envelope_Chunk)(nil),
 		(*Envelope_Endorsement)(nil),
+		(*Envelope_StateDigest)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1421,7 +1505,7 @@ func file_duobft_v1_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_duobft_v1_peer_proto_rawDesc), len(file_duobft_v1_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

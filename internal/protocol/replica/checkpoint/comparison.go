@@ -1,0 +1,129 @@
+package checkpoint
+
+import (
+	"time"
+
+	"github.com/duobft/duobft/internal/protocol/crypt"
+	"github.com/duobft/duobft/internal/protocol/replica/env"
+	"github.com/duobft/duobft/internal/protocol/wire"
+)
+
+const (
+	// keptRoots is for how many slots the state's digest is remembered, so that slower peers can compare theirs.
+	keptRoots = 2048
+	// A replica sends its digest every sendEvery heartbeats. It moves on to a later slot only once in a
+	// view timeout, so that all replies are about one slot.
+	sendEvery = 2
+	// differenceTimeouts is for how many view timeouts a difference counts unless the peer repeats it.
+	differenceTimeouts = 4
+)
+
+// comparison compares digests of final state with the other members, between checkpoints. The digests
+// are not signed and nothing is stored, so a healthy cluster pays only for a small message.
+type comparison struct {
+	env *env.Env
+	// roots is a ring with the digest after each of the latest slots, from first on.
+	roots []crypt.Digest
+	first uint64
+	// asked is the digest that this replica is sending.
+	asked wire.StateDigest
+	peers []difference
+}
+
+// difference is how a member's state last differed from this replica's.
+type difference struct {
+	// slot is the highest at which it differed, and seenAt is when it last did, or zero.
+	slot   uint64
+	seenAt time.Duration
+	// reply is its last reply, which came at repliedAt.
+	reply     wire.StateDigest
+	repliedAt time.Duration
+}
+
+// reset forgets everything, and starts from final state as it is now.
+func (c *comparison) reset() {
+	s := c.env.State
+	*c = comparison{env: c.env, roots: []crypt.Digest{s.Root()}, first: s.Slot(), peers: make([]difference, c.env.Config.N())}
+	c.moveOn()
+}
+
+// moveOn makes the digest of final state, as it is now, the one to send.
+func (c *comparison) moveOn() {
+	c.asked = wire.StateDigest{Slot: c.env.State.Slot(), Root: c.env.State.Root()}
+}
+
+// onFinalBlock remembers the digest after the block that has just become final.
+func (c *comparison) onFinalBlock() {
+	if s := c.env.State; len(c.roots) < keptRoots {
+		c.roots = append(c.roots, s.Root())
+	} else {
+		c.roots[(s.Slot()-c.first)%keptRoots] = s.Root()
+	}
+}
+
+func (c *comparison) rootAt(slot uint64) (root crypt.Digest, known bool) {
+	if last := c.env.State.Slot(); slot > last || last-slot >= uint64(len(c.roots)) {
+		return root, false
+	}
+	return c.roots[(slot-c.first)%keptRoots], true
+}
+
+// heartbeat sends this replica's digest. While it is outvoted, it keeps to the slot that showed that.
+func (c *comparison) heartbeat(outvoted bool) {
+	e := c.env
+	if !outvoted && e.Every(env.HeartbeatsPerTimeout) {
+		c.moveOn()
+	}
+	if e.Every(sendEvery) && c.asked.Slot > 0 {
+		e.Send(env.Everyone, new(c.asked))
+	}
+}
+
+// onDigest notes a member's digest if it differs from this replica's. Unless it was a reply, it is answered.
+func (c *comparison) onDigest(from int, m *wire.StateDigest) {
+	e, peer := c.env, &c.peers[from]
+	own, known := c.rootAt(m.Slot)
+	if m.Reply {
+		own, known = c.asked.Root, m.Slot == c.asked.Slot
+	}
+	if !known || own == m.Root {
+		return
+	}
+	if !c.fresh(peer.seenAt) {
+		e.Log.Warn("a peer's state differs from this replica's", "peer", e.Config.Replicas[from].ID, "height", m.Slot)
+	}
+	peer.slot, peer.seenAt = max(peer.slot, m.Slot), e.Now()
+	if m.Reply {
+		peer.reply, peer.repliedAt = *m, e.Now()
+	} else {
+		e.Send(from, &wire.StateDigest{Slot: m.Slot, Root: own, Reply: true})
+	}
+}
+
+func (c *comparison) fresh(at time.Duration) bool {
+	return at > 0 && c.env.Now()-at < differenceTimeouts*c.env.ViewTimeout
+}
+
+// differing counts the members whose state has lately differed from this replica's.
+func (c *comparison) differing() (count int) {
+	for _, peer := range c.peers {
+		if c.fresh(peer.seenAt) {
+			count++
+		}
+	}
+	return count
+}
+
+// outvoted returns the digest that f+1 members have in place of the one that this replica is
+// sending, if there is such a digest. One of those members is correct.
+func (c *comparison) outvoted() (theirs crypt.Digest, found bool) {
+	votes := map[crypt.Digest]int{}
+	for _, peer := range c.peers {
+		if c.fresh(peer.repliedAt) && peer.reply.Slot == c.asked.Slot {
+			if votes[peer.reply.Root]++; votes[peer.reply.Root] == c.env.Config.Witnesses() {
+				return peer.reply.Root, true
+			}
+		}
+	}
+	return theirs, false
+}
