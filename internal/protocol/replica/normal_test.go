@@ -176,7 +176,7 @@ func TestAnIdleClusterWritesNothing(t *testing.T) {
 
 		s.pass(6 * timeout)
 		s.expect(writes() == before, "no writes, not %d", writes()-before)
-		s.expect(len(s.sent) > 0 && len(s.everSent(not(statuses))) == 0, "heartbeats and nothing else")
+		s.expect(len(s.sent) > 0 && len(s.everSent(not(statuses), not(ownDigests))) == 0, "heartbeats with their digests, and nothing else")
 		s.expectNo(consensus.ViewRequested)
 	})
 }

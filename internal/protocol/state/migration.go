@@ -118,7 +118,7 @@ func (s *State) pass(version int) (finished bool) {
 }
 
 func describeFailure(version int, key string, message []byte) string {
-	failure := fmt.Sprintf("the migration to version %d failed at the key %x: %s", version, key[:min(len(key), 128)], message)
+	failure := fmt.Sprintf("the migration to version %d failed at the key %q: %s", version, key[:min(len(key), 128)], message)
 	return failure[:min(len(failure), MaxError)]
 }
 

@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"runtime"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -45,6 +46,9 @@ func (f filler) fill(v reflect.Value) {
 	case *Payload:
 		v.Set(reflect.ValueOf(NewPayload([]*Request{f.request(), f.request()})))
 		return
+	case cluster.Rules:
+		v.Set(reflect.ValueOf(cluster.Rules{Engine: 2 + f.IntN(9), App: "app", Version: 11 + f.IntN(9)}))
+		return
 	case Kind, Level, Outcome:
 		v.SetUint(1 + f.Uint64N(3))
 		return
@@ -69,7 +73,9 @@ func (f filler) fill(v reflect.Value) {
 		}
 	case reflect.Bool:
 		v.SetBool(true)
-	case reflect.Int:
+	case reflect.String:
+		v.SetString(strconv.Itoa(f.Int()))
+	case reflect.Int, reflect.Int64:
 		v.SetInt(1 + f.Int64N(127))
 	case reflect.Uint64:
 		v.SetUint(f.Uint64())
@@ -96,7 +102,7 @@ var (
 		for _, m := range []Message{
 			filled[*Proposal](f), filled[*Vote](f), filled[*Certificate](f), filled[*Proof](f), filled[*Report](f),
 			filled[*NewView](f), filled[*Fetch](f), filled[*Headers](f), filled[*Status](f), filled[*Forward](f),
-			filled[*Evidence](f), filled[*SignedCheckpoint](f), filled[*FetchChunk](f), filled[*Chunk](f),
+			filled[*Evidence](f), filled[*SignedCheckpoint](f), filled[*FetchChunk](f), filled[*Chunk](f), filled[*StateDigest](f),
 			&Proposal{}, &Proof{}, &Report{}, &NewView{}, &Fetch{}, &Headers{}, &Status{}, &Chunk{},
 		} {
 			all = append(all, Envelope{filled[uint64](f), filled[int](f), m})

@@ -204,6 +204,11 @@ func stateTexts() []text {
 		Lineage    crypt.Digest
 		Checkpoint wire.Checkpoint
 	}
+	backupText := func(in *onBackup) []byte { return in.Checkpoint.BackupText(&in.Config, in.Lineage) }
+	addresses := omits("Config.Replicas.Address", "each party may reach a replica by another")
+	outside := omits("Config.Leavers Config.Recoveries", "they are not part of what a configuration is")
+	upgraded := *config()
+	upgraded.Rules = cluster.Rules{Engine: 0x62, App: "app", Version: 0x63}
 	return []text{
 		textOf("seal", onStatement{digest(0x40), seal}, func(in *onStatement) []byte { return in.Statement.Text(in.Cluster) },
 			omits("Statement.Signature", "it is the signature")),
@@ -212,9 +217,9 @@ func stateTexts() []text {
 		textOf("backup-request", onBackupRequest{digest(0x3c), 0x3d, 0x3e, route}, func(in *onBackupRequest) []byte {
 			return new(wire.Backup).Text(&cluster.Config{ID: in.Cluster, Number: in.Config}, in.Replica, in.Route)
 		}),
-		textOf("backup", onBackup{*config(), digest(0x3f), checkpoint}, func(in *onBackup) []byte { return in.Checkpoint.BackupText(&in.Config, in.Lineage) },
-			omits("Config.Replicas.Address", "each party may reach a replica by another"),
-			omits("Config.Leavers Config.Recoveries", "they are not part of what a configuration is")),
+		textOf("backup", onBackup{*config(), digest(0x3f), checkpoint}, backupText, addresses, outside,
+			omits("Config.Rules.*", "the first engine records no rules")),
+		textOf("backup/rules", onBackup{upgraded, digest(0x3f), checkpoint}, backupText, addresses, outside),
 	}
 }
 
