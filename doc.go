@@ -15,8 +15,9 @@
 // broken. Both assume that at most f replicas are faulty, where f is set in the cluster file. A
 // cluster of four replicas tolerates one.
 //
-// [Start] runs one replica of an application, and returns its [Node]. Three more packages complete
-// the API:
+// [Start] runs one replica of an application, and returns its [Node]. [WithApplication] gives the
+// application a name and a version, so that it can be upgraded while it runs. Three more packages
+// complete the API:
 //
 //   - [github.com/duobft/duobft/client] submits commands, and waits for either commit.
 //   - [github.com/duobft/duobft/duobfttest] runs a whole cluster inside a test.
