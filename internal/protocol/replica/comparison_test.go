@@ -55,6 +55,8 @@ func TestADivergenceIsFoundAndRepairedOnAnIdleCluster(t *testing.T) {
 	s.within(4*timeout, "it is repaired", func() bool { return !s.nodes[3].Info().Repairing })
 	s.expect(s.saw(3, replica.Diverged) == 1 && s.nodes[3].Info().Details.Differing == 0, "one divergence, which is over")
 	s.expectRecovered()
+	s.restart(3)
+	s.expect(!s.nodes[3].Info().Repairing, "it stays repaired")
 }
 
 func TestOnlyFPlusOneEqualRepliesOutvote(t *testing.T) {
@@ -138,6 +140,20 @@ func TestAnOutvoteLapsesUnlessItIsRepeated(t *testing.T) {
 	o.wait(timeout + heartbeat)
 	o.expect(!o.Info().Repairing && !o.status().NeedsSnapshot, "it goes back to its state")
 	o.runTo(4)
+	o.reboot()
+	o.expect(!o.Info().Repairing, "it has forgotten the outvote")
+}
+
+func TestAnOutvoteOutlivesACrash(t *testing.T) {
+	o := newSolo(t, 4)
+	o.runTo(2)
+	own := o.digest()
+	o.runTo(3)
+	o.contradict(own.Slot, 1, 0, 1)
+	o.restart(o.id)
+	o.expect(o.digest() == own && o.Info().Repairing, "it is outvoted at the same slot")
+	o.wait(3*timeout + heartbeat)
+	o.expect(!o.Info().Repairing, "that lapses if the peers do not repeat it")
 }
 
 func TestAnOutvoteEndsIfALaterCheckpointAgrees(t *testing.T) {

@@ -108,8 +108,6 @@ func TestAReplicaRefusesRulesOrAStateThatAreNotItsOwn(t *testing.T) {
 
 func TestTheRightProgramStartsOnAStateThatIsBeingReplaced(t *testing.T) {
 	o := outvotedAt(t, 3)
-	o.certify(madeUp(3))
-	o.wait(heartbeat)
 	o.options.Application.Marker = []byte("absent")
 	o.restart(o.id)
 	o.expect(o.Info().Repairing, "it goes on with the repair")

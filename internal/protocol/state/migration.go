@@ -42,10 +42,24 @@ func (s *State) Migrating() bool { return s.Progress().unfinished(s.config.InFor
 func (p Progress) unfinished(inForce int) bool { return p.Version < inForce && p.failedIn < inForce }
 
 func (s *State) progressAt(depth int) Progress {
-	var data []byte
-	if s.config.InForce().Version > 1 {
-		data = s.getAt(progressKey, depth)
+	if s.config.InForce().Version == 1 {
+		return Progress{Version: 1}
 	}
+	return s.decodeProgress(s.getAt(progressKey, depth))
+}
+
+// checkVersion refuses a state that has run under a later version than the one in force. A tool
+// that knows nothing of rules leaves such a state when it restores a backup.
+func (s *State) checkVersion() error {
+	data, inForce := s.getAt(progressKey, 0), s.config.InForce().Version
+	if data != nil && (inForce == 1 || s.decodeProgress(data).Version > inForce) {
+		return fmt.Errorf("it has run under a later version of the application than %d, which is in force; "+
+			"if it is from a backup, restore that again with this build", inForce)
+	}
+	return s.final.fault
+}
+
+func (s *State) decodeProgress(data []byte) Progress {
 	if data == nil {
 		return Progress{Version: 1}
 	}

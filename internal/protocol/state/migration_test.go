@@ -175,3 +175,15 @@ func TestForeignState(t *testing.T) {
 	expect(t, "one without the marker", must(withRecords(t, 1, 0).Foreign([]byte("b"))), true)
 	expect(t, "one with it", must(withRecords(t, 2, 0).Foreign([]byte("b"))), false)
 }
+
+func TestAStateOfALaterVersionIsRefused(t *testing.T) {
+	h := withRecords(t, 1, 1)
+	h.upgrade(3, nil)
+	h.do("ask a")
+	h.finalize()
+	for version, refused := range map[int]bool{1: true, 2: true, 3: false, 4: false} {
+		h.config.Rules.Version = version
+		_, err := Open(h.store, h.config, records, nil)
+		expect(t, fmt.Sprint("refused under version ", version), err != nil, refused)
+	}
+}

@@ -94,6 +94,9 @@ func Open(store storage.Store, config *cluster.Config, app App, log *slog.Logger
 	if err == nil {
 		err = s.begin()
 	}
+	if err == nil {
+		err = s.checkVersion()
+	}
 	if err != nil {
 		return nil, fmt.Errorf("open final state: %w", err)
 	}

@@ -75,16 +75,12 @@ func NewTracker(e *env.Env, peers *peers.Table, chains *chains.Set, rollBack fun
 }
 
 // Load reads the stable checkpoint, whether the replica has diverged, and how far it has pruned.
-func (t *Tracker) Load() (err error) {
+func (t *Tracker) Load() error {
 	if stable := env.Load(t.env, stableKey, wire.DecodeCheckpoint); stable != nil {
 		t.certified = []signedCheckpoint{t.withDigest(stable)}
 	}
-	if _, t.discarded, err = t.env.Store.Get(divergedKey); t.discarded {
-		t.env.Log.Error("this replica's state differs from the quorum's; it gives no answers until it has fetched theirs")
-	}
 	t.pruner.load()
-	t.digests.reset()
-	return err
+	return t.loadDivergence()
 }
 
 // Close releases all snapshots.

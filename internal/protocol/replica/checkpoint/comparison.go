@@ -62,6 +62,9 @@ func (c *comparison) onFinalBlock() {
 }
 
 func (c *comparison) rootAt(slot uint64) (root crypt.Digest, known bool) {
+	if slot == c.asked.Slot {
+		return c.asked.Root, true
+	}
 	if last := c.env.State.Slot(); slot > last || last-slot >= uint64(len(c.roots)) {
 		return root, false
 	}
@@ -83,10 +86,7 @@ func (c *comparison) heartbeat(outvoted bool) {
 func (c *comparison) onDigest(from int, m *wire.StateDigest) {
 	e, peer := c.env, &c.peers[from]
 	own, known := c.rootAt(m.Slot)
-	if m.Reply {
-		own, known = c.asked.Root, m.Slot == c.asked.Slot
-	}
-	if !known || own == m.Root {
+	if !known || own == m.Root || m.Reply && m.Slot != c.asked.Slot {
 		return
 	}
 	if !c.fresh(peer.seenAt) {

@@ -1,6 +1,8 @@
 package checkpoint
 
 import (
+	"encoding/binary"
+	"errors"
 	"time"
 
 	"github.com/duobft/duobft/internal/protocol/crypt"
@@ -24,7 +26,11 @@ const (
 	repairSlots = 16
 )
 
-var divergedKey = []byte{storage.CheckpointPrefix, 'd'}
+var (
+	divergedKey = []byte{storage.CheckpointPrefix, 'd'}
+	// outvotedKey holds the slot and the digest on which the replica was outvoted.
+	outvotedKey = []byte{storage.CheckpointPrefix, 'o'}
+)
 
 // divergence is what a Tracker knows of the difference between its state and the others'.
 type divergence struct {
@@ -35,6 +41,25 @@ type divergence struct {
 	discarded bool
 	// certifiedAt is when a checkpoint last became stable.
 	certifiedAt time.Duration
+}
+
+// loadDivergence reads whether the replica was outvoted or had given up its state.
+func (t *Tracker) loadDivergence() (err error) {
+	t.digests.reset()
+	if own := env.Load(t.env, outvotedKey, decodeOutvote); own != nil {
+		t.digests.asked, t.outvotedAt = *own, t.env.Now()
+	}
+	if _, t.discarded, err = t.env.Store.Get(divergedKey); t.Diverged() {
+		t.env.Log.Error("this replica's state differs from the quorum's; it gives no answers until it has fetched theirs")
+	}
+	return err
+}
+
+func decodeOutvote(data []byte) (*wire.StateDigest, error) {
+	if len(data) != 8+len(crypt.Digest{}) {
+		return nil, errors.New("the record is damaged")
+	}
+	return &wire.StateDigest{Slot: binary.BigEndian.Uint64(data), Root: crypt.Digest(data[8:])}, nil
 }
 
 // Diverged reports whether final state is wrong or absent. While it is, nothing may run on it, and no
@@ -54,8 +79,12 @@ func (t *Tracker) OnDigest(from int, m *wire.StateDigest) {
 		return
 	}
 	if theirs, found := t.digests.outvoted(); found {
-		t.announceDivergence(t.digests.asked.Slot, t.digests.asked.Root, theirs)
+		own := t.digests.asked
+		t.announceDivergence(own.Slot, own.Root, theirs)
 		t.outvotedAt = t.env.Now()
+		t.env.Batch.Set(outvotedKey, crypt.Text(nil).Uint(own.Slot).Digest(own.Root))
+		t.env.Write()
+		t.env.Sync()
 		t.rollBack()
 	}
 }
@@ -73,6 +102,7 @@ func (t *Tracker) compareDigests() {
 // reviewOutvote discards the state once a checkpoint can replace it, or goes back to it if the reason has gone.
 func (t *Tracker) reviewOutvote() {
 	_, still := t.digests.outvoted()
+	still = still || t.digests.fresh(t.outvotedAt) // a restart has lost the replies
 	if stable, slot := t.stable(), t.digests.asked.Slot; stable != nil && stable.Checkpoint.Slot >= slot {
 		if own, known := t.digests.rootAt(stable.Checkpoint.Slot); !known || own != stable.Checkpoint.Root {
 			t.discard()
@@ -83,6 +113,8 @@ func (t *Tracker) reviewOutvote() {
 	if !still {
 		t.outvotedAt = 0
 		t.digests.moveOn()
+		t.env.Batch.Delete(outvotedKey)
+		t.env.Write()
 		t.env.Log.Warn("f+1 replicas no longer say that this one's state is wrong, so it answers again")
 	}
 }
@@ -140,4 +172,5 @@ func (t *Tracker) clearDiverged() {
 	t.discarded, t.outvotedAt = false, 0
 	t.digests.reset()
 	t.env.Batch.Delete(divergedKey)
+	t.env.Batch.Delete(outvotedKey)
 }
