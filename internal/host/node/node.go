@@ -42,7 +42,7 @@ type Options struct {
 	App     state.App
 	// Application describes App.
 	Application state.Application
-	Log     *slog.Logger
+	Log         *slog.Logger
 	// Listener, if set, replaces Replica.Listen. The node closes it, even if Start fails.
 	Listener net.Listener
 	// MetricsListener, if set, replaces Replica.Metrics, and is closed likewise.
@@ -112,7 +112,9 @@ func (h *host) open(ctx context.Context) (*epochRunner, error) {
 		return nil, err
 	}
 	h.keys = newKeyring(ctx, dir, h.log)
-	h.port, err = transport.OpenPort(transport.PortOptions{Listener: o.Listener, Dial: o.Dial, History: h.history, Follower: h, Log: h.log})
+	h.port, err = transport.OpenPort(transport.PortOptions{
+		Listener: o.Listener, Dial: o.Dial, History: h.history, Follower: h, Program: o.Application.Rules(), Log: h.log,
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"net"
@@ -9,6 +10,7 @@ import (
 	"github.com/duobft/duobft/internal/host/transport/exchange"
 	"github.com/duobft/duobft/internal/host/transport/peers"
 	"github.com/duobft/duobft/internal/host/transport/port"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/membership"
 )
 
@@ -18,7 +20,9 @@ type PortOptions struct {
 	Dial     DialFunc // optional
 	History  *membership.History
 	Follower Follower
-	Log      *slog.Logger
+	// Program is the newest rules that the replica can run. Zero means the first ones.
+	Program cluster.Rules
+	Log     *slog.Logger
 }
 
 // Port is a replica's listening socket, which stays open from one epoch to the next. It exchanges
@@ -39,7 +43,7 @@ func openPort(o PortOptions, limits port.Limits) (*Port, error) {
 		return nil, err
 	}
 	p := &Port{socket: socket, updater: exchange.NewUpdater(socket, o.Follower)}
-	socket.Start(exchange.NewServer(p.updater, exchange.DefaultLimits).Serve)
+	socket.Start(exchange.NewServer(p.updater, cmp.Or(o.Program, cluster.FirstRules), exchange.DefaultLimits).Serve)
 	return p, nil
 }
 

@@ -15,6 +15,7 @@ import (
 	"io"
 
 	"github.com/duobft/duobft/internal/host/transport/link"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/membership"
 )
 
@@ -31,7 +32,11 @@ func Call(ctx context.Context, dial link.DialFunc, address string, history *memb
 	defer func() { _ = raw.Close() }()
 	defer context.AfterFunc(ctx, func() { _ = raw.Close() })()
 
-	reply, err := converse(tls.Client(raw, exchangeTLS()), history)
+	var reply Reply
+	secured := tls.Client(raw, exchangeTLS(link.ExchangeProtocols...))
+	if err = secured.HandshakeContext(ctx); err == nil {
+		reply, err = converse(secured, secured.ConnectionState().NegotiatedProtocol, history)
+	}
 	if err != nil {
 		if ctx.Err() != nil {
 			err = ctx.Err()
@@ -41,15 +46,19 @@ func Call(ctx context.Context, dial link.DialFunc, address string, history *memb
 	return reply, nil
 }
 
-func exchangeTLS() *tls.Config {
-	return &tls.Config{MinVersion: tls.VersionTLS13, NextProtos: []string{link.ExchangeProtocol}, InsecureSkipVerify: true}
+func exchangeTLS(protocols ...string) *tls.Config {
+	return &tls.Config{MinVersion: tls.VersionTLS13, NextProtos: protocols, InsecureSkipVerify: true}
 }
 
-func converse(c io.ReadWriter, history *membership.History) (Reply, error) {
+func converse(c io.ReadWriter, protocol string, history *membership.History) (Reply, error) {
 	if err := binary.Write(c, binary.BigEndian, request{history.Current().ID, history.Epoch()}); err != nil {
 		return Reply{}, err
 	}
 	reply, err := readReply(c)
+	program := cluster.FirstRules
+	if err == nil && protocol == link.ExchangeProtocol {
+		program, err = readProgram(c)
+	}
 	for sent, room := 0, exchangeBytes; err == nil && sent < exchangeUpdates && reply.Refusal == ""; sent++ {
 		was, update := reply.Epoch, history.After(reply.Epoch)
 		if room -= len(update); update == nil || room < 0 {
@@ -62,5 +71,6 @@ func converse(c io.ReadWriter, history *membership.History) (Reply, error) {
 			break
 		}
 	}
+	reply.Program = program
 	return reply, err
 }

@@ -11,6 +11,7 @@ import (
 	"unicode"
 
 	"github.com/duobft/duobft/internal/host/transport/link"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/membership"
 )
@@ -33,6 +34,8 @@ var errBadExchange = errors.New("the other side broke a limit of the exchange of
 // Reply is what a replica says of itself in an exchange. None of it is proved.
 type Reply struct {
 	Epoch membership.Epoch
+	// Program is the newest rules that it can run. They are the first ones for a build that does not say.
+	Program cluster.Rules
 	// Keys are the identity and USIG keys that it holds.
 	Keys []crypt.PublicKey
 	// Updates are the next ones after the caller's epoch. They are unchecked, and more may follow.

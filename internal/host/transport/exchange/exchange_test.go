@@ -45,9 +45,9 @@ func TestExchangeNeedsTheClusterID(t *testing.T) {
 	}
 }
 
-// open begins an exchange by hand, and reads the first reply.
+// open begins an exchange by hand, as the first release would, and reads the first reply.
 func (b *bystander) open(t *testing.T) net.Conn {
-	c, err := tls.Dial("tcp", b.address, exchangeTLS())
+	c, err := tls.Dial("tcp", b.address, exchangeTLS(link.FirstExchangeProtocol))
 	testnet.Must(t, err)
 	t.Cleanup(func() { _ = c.Close() })
 	testnet.Must(t, c.SetDeadline(time.Now().Add(testnet.Timeout)))
@@ -87,7 +87,7 @@ func TestSlowExchangeIsEnded(t *testing.T) {
 	limits := DefaultLimits
 	limits.Timeout = 10 * time.Millisecond
 	b := newBystander(t, testnet.NewHistory(t, 0), testnet.RefuseDial, limits)
-	c, err := tls.Dial("tcp", b.address, exchangeTLS())
+	c, err := tls.Dial("tcp", b.address, exchangeTLS(link.ExchangeProtocols...))
 	testnet.Must(t, err)
 	defer func() { _ = c.Close() }()
 	testnet.Must(t, c.SetDeadline(time.Now().Add(testnet.Timeout)))
@@ -151,7 +151,7 @@ func FuzzExchange(f *testing.F) {
 	updates, _ := updatesAfter(history, membership.Epoch{})
 	if err := errors.Join(
 		binary.Write(&call, binary.BigEndian, request{Cluster: crypt.Digest{7}}), writeUpdate(&call, updates[1]),
-		writeReply(&answer, Reply{Keys: []crypt.PublicKey{{1}}, Updates: updates, Refusal: "no\x1b[2J"}),
+		writeReply(&answer, Reply{Keys: []crypt.PublicKey{{1}}, Updates: updates, Refusal: "no\x1b[2J"}), writeProgram(&answer, bank),
 	); err != nil {
 		f.Fatal(err)
 	}
@@ -160,11 +160,11 @@ func FuzzExchange(f *testing.F) {
 	b := newBystander(f, testnet.NewHistory(f, 1), testnet.RefuseDial, DefaultLimits)
 	f.Fuzz(func(t *testing.T, data []byte) {
 		raw, _ := net.Pipe()
-		_ = b.server.Serve(script{bytes.NewReader(data), io.Discard}, raw)
+		_ = b.server.Serve(script{bytes.NewReader(data), io.Discard}, raw, link.ExchangeProtocol)
 		if b.epoch() > 2 {
 			t.Fatal("an update that nobody signed was followed")
 		}
-		reply, _ := converse(script{bytes.NewReader(data), io.Discard}, history)
+		reply, _ := converse(script{bytes.NewReader(data), io.Discard}, link.ExchangeProtocol, history)
 		if len(reply.Keys) > maxKeys || len(reply.Updates) > exchangeUpdates || len(reply.Refusal) > maxRefusal || strings.ContainsAny(reply.Refusal, "\x1b\n") {
 			t.Fatalf("got %+v", reply)
 		}

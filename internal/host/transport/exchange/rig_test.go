@@ -10,9 +10,13 @@ import (
 	"github.com/duobft/duobft/internal/host/transport/link"
 	"github.com/duobft/duobft/internal/host/transport/port"
 	"github.com/duobft/duobft/internal/host/transport/testnet"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/membership"
 )
+
+// bank is the program of a bystander.
+var bank = cluster.Rules{Engine: 2, App: "bank", Version: 3}
 
 // bystander is a replica that the configuration does not list. It follows whatever it is offered.
 type bystander struct {
@@ -31,7 +35,7 @@ func newBystander(t testing.TB, history *membership.History, dial link.DialFunc,
 	testnet.Must(t, err)
 	b := &bystander{socket: socket, address: l.Addr().String(), dial: testnet.DialOnly(l)}
 	b.updater = NewUpdater(socket, b)
-	b.server = NewServer(b.updater, limits)
+	b.server = NewServer(b.updater, bank, limits)
 	socket.Start(b.server.Serve)
 	t.Cleanup(socket.Close)
 	b.updater.Poll(socket.RefuseLinks())

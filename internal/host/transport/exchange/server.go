@@ -10,6 +10,7 @@ import (
 
 	"github.com/duobft/duobft/internal/host/transport/link"
 	"github.com/duobft/duobft/internal/host/transport/port"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/membership"
 )
 
@@ -39,6 +40,7 @@ var DefaultLimits = Limits{Callers: 256, Senders: 16, Timeout: exchangeTimeout}
 type Server struct {
 	updater *Updater
 	socket  *port.Port
+	program cluster.Rules
 	timeout time.Duration
 	// callers holds every exchange, and senders those that may have an update in memory.
 	callers, senders *connLimiter
@@ -46,17 +48,18 @@ type Server struct {
 	checks, sends pacer
 }
 
-// NewServer makes a Server that passes the updates that it is sent to u.
-func NewServer(u *Updater, limits Limits) *Server {
+// NewServer makes a Server that passes the updates that it is sent to u. program is the newest
+// rules that the replica can run.
+func NewServer(u *Updater, program cluster.Rules, limits Limits) *Server {
 	return &Server{
-		updater: u, socket: u.socket, timeout: limits.Timeout,
+		updater: u, socket: u.socket, program: program, timeout: limits.Timeout,
 		callers: &connLimiter{limit: limits.Callers}, senders: &connLimiter{limit: limits.Senders},
 		checks: make(pacer, 1), sends: make(pacer, 1),
 	}
 }
 
 // Serve answers one exchange on c, which runs over raw, and closes raw.
-func (s *Server) Serve(c io.ReadWriter, raw net.Conn) error {
+func (s *Server) Serve(c io.ReadWriter, raw net.Conn, protocol string) error {
 	ctx, end := context.WithTimeout(s.socket.Context(), s.timeout)
 	defer end()
 	context.AfterFunc(ctx, func() { _ = raw.Close() })
@@ -64,6 +67,11 @@ func (s *Server) Serve(c io.ReadWriter, raw net.Conn) error {
 
 	if err := s.answerRequest(ctx, c); err != nil {
 		return err
+	}
+	if protocol == link.ExchangeProtocol {
+		if err := writeProgram(c, s.program); err != nil {
+			return err
+		}
 	}
 	for taken, room := 0, exchangeBytes; taken < exchangeUpdates; taken++ {
 		size, err := readSize(c, room)

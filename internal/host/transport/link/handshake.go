@@ -17,12 +17,17 @@ import (
 // protocols that it offers, and can be told of a wrong epoch before either side judges the other's
 // key.
 const (
-	Protocol         = "h2"
-	ExchangeProtocol = "duobft-updates/1"
+	Protocol = "h2"
+	// The first release has only the first version of the exchange.
+	ExchangeProtocol      = "duobft-updates/2"
+	FirstExchangeProtocol = "duobft-updates/1"
 	// These two are refusals, and the connection ends with the handshake. Anyone could forge them.
 	OtherEpochProtocol = "duobft-other-stand"
 	NotListedProtocol  = "duobft-no-place"
 )
+
+// ExchangeProtocols lists the versions of the exchange of history, newest first.
+var ExchangeProtocols = []string{ExchangeProtocol, FirstExchangeProtocol}
 
 // ClusterTag tells clusters apart without showing their ids to the network.
 func ClusterTag(config *cluster.Config) string {

@@ -17,8 +17,10 @@ import (
 // negotiate chooses among the protocols that a caller offers. It returns a Router if that is to
 // have the connection.
 func (p *Port) negotiate(ctx context.Context, offered []string) (protocol string, _ *Router, _ error) {
-	if slices.Contains(offered, link.ExchangeProtocol) {
-		return link.ExchangeProtocol, nil, nil
+	for _, name := range link.ExchangeProtocols {
+		if slices.Contains(offered, name) {
+			return name, nil, nil
+		}
 	}
 	s, err := p.Settled(ctx)
 	if err != nil {
@@ -70,8 +72,8 @@ func (p *Port) admit(raw net.Conn, entry *list.Element) {
 	p.mu.Unlock()
 
 	switch {
-	case err == nil && protocol == link.ExchangeProtocol:
-		_ = p.exchange(secured, raw) // anyone may call, so a failure is not worth logging
+	case err == nil && slices.Contains(link.ExchangeProtocols, protocol):
+		_ = p.exchange(secured, raw, protocol) // anyone may call, so a failure is not worth logging
 	case err == nil && router != nil:
 		if err = router.admit(secured); err == nil {
 			return

@@ -49,8 +49,9 @@ type Options struct {
 	Limits   Limits
 }
 
-// ExchangeFunc answers an exchange of history on c, which runs over raw.
-type ExchangeFunc func(c io.ReadWriter, raw net.Conn) error
+// ExchangeFunc answers an exchange of history on c, which runs over raw. protocol is one of
+// link.ExchangeProtocols.
+type ExchangeFunc func(c io.ReadWriter, raw net.Conn, protocol string) error
 
 // Port is a replica's listening socket. Its owner settles it, with a Router or with RefuseLinks,
 // once at the start and again after each Move.

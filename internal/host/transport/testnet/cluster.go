@@ -59,7 +59,7 @@ func (c *Cluster) NewRouter(id int) *port.Router {
 		Listener: c.Listeners[id], Dial: c.Dial, History: membership.NewHistory(c.Config), Log: slog.New(slog.DiscardHandler), Limits: c.Limits,
 	})
 	Must(c.T, err)
-	p.Start(func(io.ReadWriter, net.Conn) error { return errors.ErrUnsupported })
+	p.Start(func(io.ReadWriter, net.Conn, string) error { return errors.ErrUnsupported })
 	c.T.Cleanup(p.Close)
 	router, err := p.NewRouter(ReplicaSeed(id))
 	Must(c.T, err)
