@@ -285,7 +285,7 @@ func (a *adversary) overhear(from int, e wire.Envelope) {
 	if heartbeat && a.c.peers[from].correct {
 		a.sendCertificatesSlowly(from, status)
 	}
-	if heartbeat || a.budget <= 0 {
+	if periodic(e.Message) || a.budget <= 0 {
 		return
 	}
 	if len(a.overheard) < maxOverheard {

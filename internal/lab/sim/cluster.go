@@ -141,7 +141,7 @@ type Cluster struct {
 	duplicates float64
 	// patientOdds is the chance that a command with an early answer does not wait for its final one.
 	patientOdds float64
-	// lastNoise is when something other than a heartbeat was last sent or written.
+	// lastNoise is when something other than a periodic message was last sent or written.
 	lastNoise time.Duration
 	// fillers counts the commands that Byzantine primaries have made up.
 	fillers uint64

@@ -39,7 +39,7 @@ func (c *Cluster) transmit(p Packet, arrive func()) bool {
 
 func (e *epoch) send(h *host, s replica.Send) {
 	c := e.Cluster
-	if _, heartbeat := s.Message.(*wire.Status); !heartbeat {
+	if !periodic(s.Message) {
 		c.lastNoise = c.now
 	}
 	if h.correct && c.options.Core == nil && c.rng.IntN(codecEvery) == 0 {
@@ -63,6 +63,17 @@ func (e *epoch) send(h *host, s replica.Send) {
 		to = e.adversary.intercept(h, to, s.Envelope)
 	}
 	e.multicast(h.index, to, s.Envelope)
+}
+
+// periodic reports whether a message is one of those that an idle cluster goes on sending.
+func periodic(message any) bool {
+	switch m := message.(type) {
+	case *wire.Status:
+		return true
+	case *wire.StateDigest:
+		return !m.Reply
+	}
+	return false
 }
 
 func (e *epoch) multicast(from int, to set, m wire.Envelope) {
@@ -183,6 +194,7 @@ const (
 	requests
 	answers
 	endorsements
+	digests
 	updates
 
 	allTraffic = updates<<1 - 1
@@ -224,6 +236,8 @@ func classify(message any) (traffic, uint64) {
 		return chunks, 0
 	case *wire.Endorsement:
 		return endorsements, 0
+	case *wire.StateDigest:
+		return digests, 0
 	case update:
 		return updates, 0
 	case *wire.Request:

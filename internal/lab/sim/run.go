@@ -223,7 +223,7 @@ func (r *run) awaitRepair(h *host, limit time.Duration) {
 	r.countIf("run: state repaired", r.violation == nil && r.Count(replica.Diverged) > 0)
 }
 
-// checkIdle repairs everything, and waits until the cluster sends only heartbeats and writes nothing.
+// checkIdle repairs everything, and waits until the cluster sends only heartbeats and digests, and writes nothing.
 func (r *run) checkIdle(limit time.Duration) {
 	if r.nemesis.heal(false); r.catchUp(limit) != nil {
 		return

@@ -167,6 +167,8 @@ func describe(message any) string {
 		return fmt.Sprintf("evidence against r%d", m.Replica)
 	case *wire.SignedCheckpoint:
 		return fmt.Sprintf("checkpoint %d/%s with %d shares", m.Checkpoint.Slot, m.Checkpoint.Root.Short(), len(m.Shares))
+	case *wire.StateDigest:
+		return fmt.Sprintf("digest %d/%s, reply %v", m.Slot, m.Root.Short(), m.Reply)
 	case *wire.FetchChunk:
 		return fmt.Sprintf("fetch chunk of %d from %x", m.Slot, m.From)
 	case *wire.Chunk:

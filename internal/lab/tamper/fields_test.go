@@ -93,6 +93,7 @@ func (s subject) check(t *testing.T) {
 var notSubjects = map[string]string{
 	"Envelope.fetch":        "unsigned and never relayed: the answer goes to the link that asked",
 	"Envelope.status":       "unsigned and never relayed: it counts as the word of the link's replica",
+	"Envelope.state_digest": "unsigned and never relayed: it counts as the word of the link's replica",
 	"Envelope.fetch_chunk":  "unsigned and never relayed: the answer goes to the link that asked",
 	"Envelope.chunk":        "unsigned and never relayed: the whole snapshot is checked against a signed checkpoint",
 	"ToReplica.fetch_chunk": "unsigned and never relayed: it reads only the hold of its own connection",
