@@ -27,7 +27,10 @@ const (
 
 var _ duobft.App = App
 
-// App is the key-value application. Pass it to [duobft.Start].
+// Application returns the name and the version of [App], for [duobft.WithApplication].
+func Application() duobft.Application { return duobft.Application{Name: "kv", Version: 1} }
+
+// App is the key-value application. Pass it to [duobft.Start], with [Application].
 func App(tx *duobft.Tx, command []byte) ([]byte, error) { return run(tx, command, retention) }
 
 func run(tx *duobft.Tx, command []byte, retention int64) ([]byte, error) {

@@ -107,6 +107,8 @@ func TestInitRefusesBadPlans(t *testing.T) {
 		"bad host":             func(p *Plan) { p.Addresses[1] = "no de:1" },
 		"names no host":        func(p *Plan) { p.Addresses[1] = "0.0.0.0:1" },
 		"two clients":          func(p *Plan) { p.Clients[1] = "Alice" },
+		"is reserved":          func(p *Plan) { p.Clients[1] = "duobft-rules.3" },
+		"records no app":       func(p *Plan) { p.Rules = cluster.Rules{Engine: 1, App: "kv", Version: 1} },
 		"is not allowed":       func(p *Plan) { p.Clients[1] = "../bob" },
 	} {
 		parent, p := t.TempDir(), plan(4)
@@ -198,6 +200,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		{ClusterFile, key, key[2:], "not 64 hexadecimal digits"},
 		{ClusterFile, key, "01" + strings.Repeat("0", 62), "not a sound"},
 		{ClusterFile, key, config.Clients[0].Key.String(), "is the same as the USIG key of replica 1"},
+		{ReplicaFile, "format = 2", "format = 3", "has format 3"},
 		{ReplicaFile, "view_timeout", "timeout", `unknown setting "timeout"`},
 		{ReplicaFile, `"1s"`, `"soon"`, "write a duration"},
 		{ReplicaFile, "# listen = \"127.0.0.1:", "listen = \"", "write host:port"},

@@ -82,7 +82,7 @@ func ReadClusterFile(path string) (*cluster.Config, error) {
 	}
 	config, err := file.config()
 	if err == nil {
-		err = config.Validate()
+		err = cmp.Or(checkRulesEntry(config), config.Validate())
 	}
 	if err != nil {
 		return nil, locate(path, err)
@@ -169,6 +169,7 @@ func (file *clusterFile) config() (*cluster.Config, error) {
 	}
 	config.Clients, config.Admins = f.holders("client", file.Clients), f.holders("administrator", file.Admins)
 	Sort(config)
+	config.SetEntries(config.Clients)
 	return config, f.err
 }
 
@@ -236,7 +237,10 @@ func encodeConfig(c *cluster.Config) []byte {
 		text = fmt.Appendf(text, "[[replica]]\nid = %d\naddress = %q\nidentity_key = %q\nusig_key = %q\n\n", r.ID, r.Address, r.Identity, r.USIG)
 	}
 	text = append(text, "# Only these keys may submit commands."...)
-	for _, client := range c.Clients {
+	for _, client := range c.Entries() {
+		if client.Key == cluster.RulesKey {
+			text = fmt.Appendf(text, rulesComment, c.InForce())
+		}
 		text = fmt.Appendf(text, "\n[[client]]\nname = %q\nkey = %q\n", client.Name, client.Key)
 	}
 	text = append(text, "\n# These keys sign changes."...)

@@ -110,6 +110,9 @@ func (d Description) validate() error {
 	} else {
 		holder = d.Holder
 	}
+	if err := checkClient(holder); err != nil {
+		return err
+	}
 	replica.Identity, replica.USIG, holder.Key = crypt.PublicKey{1}, crypt.PublicKey{2}, crypt.PublicKey{3}
 	config := cluster.Config{
 		ID: crypt.Digest{1}, Settings: Plan{}.withDefaults().Settings,

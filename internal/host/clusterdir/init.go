@@ -21,6 +21,8 @@ const MostFaults = -1
 // Plan describes a new cluster. Settings left at zero, except Faults, get their defaults.
 type Plan struct {
 	cluster.Settings
+	// Rules are those to start on. Zero means the newest engine, with an application that has no name.
+	Rules     cluster.Rules
 	Addresses []string
 	// Metrics has an address for each replica, or none at all.
 	Metrics []string
@@ -70,6 +72,10 @@ func Init(dir string, plan Plan) (*cluster.Config, error) {
 	plan = plan.withDefaults()
 	config := &cluster.Config{Settings: plan.Settings, Genesis: plan.Genesis}
 	_, _ = rand.Read(config.ID[:]) // documented never to fail
+	replicaFormat := rulesFormat
+	if plan.Rules == cluster.FirstRules {
+		replicaFormat = format
+	}
 	var specs []dirSpec
 	for id, address := range plan.Addresses {
 		identity, usig := crypt.NewSeed(), crypt.NewSeed()
@@ -84,7 +90,7 @@ func Init(dir string, plan Plan) (*cluster.Config, error) {
 			settings.USIG = unixPrefix + daemonSocket
 			delete(keys, USIGKeyFile)
 		}
-		specs = append(specs, dirSpec{name: ReplicaDir("", id), keys: keys, replica: settings.encode(), finish: plan.Fill})
+		specs = append(specs, dirSpec{name: ReplicaDir("", id), keys: keys, replica: settings.encode(replicaFormat), finish: plan.Fill})
 	}
 	for i, name := range plan.Clients {
 		key, dirName := crypt.NewSeed(), firstClient
@@ -97,8 +103,7 @@ func Init(dir string, plan Plan) (*cluster.Config, error) {
 	adminKey := crypt.NewSeed()
 	config.Admins, config.Threshold = []cluster.Client{{Name: firstAdmin, Key: public(adminKey)}}, 1
 	specs = append(specs, dirSpec{name: firstAdmin, keys: map[string]crypt.Seed{AdminKeyFile: adminKey}})
-	Sort(config)
-	if err := cmp.Or(config.Validate(), checkViewTimeout(plan.ViewTimeout)); err != nil {
+	if err := cmp.Or(complete(config, plan.Rules), checkViewTimeout(plan.ViewTimeout)); err != nil {
 		return nil, invalidError{err}
 	}
 	dir = filepath.Clean(dir)

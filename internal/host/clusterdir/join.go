@@ -11,9 +11,10 @@ import (
 )
 
 // Assemble writes the cluster file of a new cluster whose parties have made their own keys.
-// Settings and genesis are as in Plan. It never overwrites.
-func Assemble(path string, settings cluster.Settings, genesis cluster.Genesis, threshold int, parties []Description) (*cluster.Config, error) {
-	config, plan := &cluster.Config{Threshold: threshold, Genesis: genesis}, Plan{Settings: settings}
+// Of the plan it takes the settings, the rules and the genesis. It never overwrites.
+func Assemble(path string, plan Plan, threshold int, parties []Description) (*cluster.Config, error) {
+	config := &cluster.Config{Threshold: threshold, Genesis: plan.Genesis}
+	plan.Addresses = nil
 	_, _ = rand.Read(config.ID[:]) // documented never to fail
 	for _, d := range parties {
 		switch d.Role {
@@ -26,11 +27,10 @@ func Assemble(path string, settings cluster.Settings, genesis cluster.Genesis, t
 		}
 	}
 	config.Settings = plan.withDefaults().Settings
-	Sort(config)
 	if len(config.Admins) == 0 {
 		return nil, invalid("no description is an administrator's, so nothing could ever change: make one with `duobft keygen admin`")
 	}
-	if err := config.Validate(); err != nil {
+	if err := complete(config, plan.Rules); err != nil {
 		return nil, invalidError{err}
 	}
 	err := CreateFile(path, encodeConfig(config))

@@ -39,7 +39,7 @@ func NewReplica(dir string, plan ReplicaPlan) error {
 	} else if err := checkUSIGAddress(plan.USIG); err != nil {
 		return invalidError{err}
 	}
-	m.replica = fmt.Appendf(plan.encode(), addressText, plan.Address)
+	m.replica = fmt.Appendf(plan.encode(format), addressText, plan.Address)
 	return m.create(dir)
 }
 

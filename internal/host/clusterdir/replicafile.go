@@ -34,7 +34,7 @@ type replicaFile struct {
 func (r *Replica) readSettings() error {
 	path := filepath.Join(r.Dir, ReplicaFile)
 	var file replicaFile
-	if err := readTOML(path, &file); err != nil {
+	if err := readTOMLUpTo(rulesFormat, path, &file); err != nil {
 		return err
 	}
 	if file.ID == nil || *file.ID < 0 || *file.ID > cluster.MaxID {
@@ -149,7 +149,7 @@ const addressText = `
 address = %q
 `
 
-func (p ReplicaPlan) encode() []byte {
+func (p ReplicaPlan) encode(fileFormat int) []byte {
 	usig := `# usig = "unix:usig.sock"`
 	if p.USIG != "" {
 		usig = fmt.Sprintf("usig = %q", p.USIG)
@@ -158,5 +158,5 @@ func (p ReplicaPlan) encode() []byte {
 	if p.Metrics != "" {
 		metrics = fmt.Sprintf("metrics = %q", p.Metrics)
 	}
-	return fmt.Appendf(nil, replicaText, format, p.ID, defaultListen(p.Address), metrics, p.ViewTimeout, usig)
+	return fmt.Appendf(nil, replicaText, fileFormat, p.ID, defaultListen(p.Address), metrics, p.ViewTimeout, usig)
 }

@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// format is the version of every TOML file here.
+	// format is the version of every TOML file here, but see rulesFormat.
 	format = 1
 	// maxFile is several times the largest valid cluster file, even in UTF-16.
 	maxFile = 8 << 20
@@ -71,8 +71,10 @@ func DecodeText(raw []byte) ([]byte, bool) {
 	return []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(text))), true
 }
 
-// readTOML decodes a file strictly. The format is checked first, as a later one may have other settings.
-func readTOML(path string, into any) error {
+func readTOML(path string, into any) error { return readTOMLUpTo(format, path, into) }
+
+// readTOMLUpTo decodes a file strictly. The format is checked first, as one after newest may have other settings.
+func readTOMLUpTo(newest int, path string, into any) error {
 	text, err := readText(path)
 	if err != nil {
 		return err
@@ -83,8 +85,8 @@ func readTOML(path string, into any) error {
 	if err := toml.Unmarshal(text, &head); err != nil {
 		return explain(path, text, err)
 	}
-	if head.Format != nil && *head.Format != format {
-		return locate(path, cluster.Blame("format", "", "the file has format %d, and this program reads format %d: use the release of duobft that wrote it", *head.Format, format))
+	if head.Format != nil && (*head.Format < format || *head.Format > newest) {
+		return locate(path, cluster.Blame("format", "", "the file has format %d, and this program reads up to format %d: use the release of duobft that wrote it", *head.Format, newest))
 	}
 	if err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(into); err != nil {
 		return explain(path, text, err)

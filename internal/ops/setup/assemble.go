@@ -23,7 +23,7 @@ func Assemble(path string, parties []clusterdir.Description, threshold int, sett
 	if err != nil {
 		return nil, err
 	}
-	return clusterdir.Assemble(path, resolved, genesis, threshold, parties)
+	return clusterdir.Assemble(path, clusterdir.Plan{Settings: resolved, Genesis: genesis}, threshold, parties)
 }
 
 // Join installs in dir the cluster file at source, with its history if source is a directory.
