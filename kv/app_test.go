@@ -66,6 +66,8 @@ func (s *solo) raw(command []byte) ([]byte, error) {
 	request := must(wire.SignRequest(crypt.Digest{}, blankSigner{}, fields))
 	result := must(s.state.Run(wire.Ref{}, wire.NewPayload([]*wire.Request{request})))[0].Results[0]
 	expectError(s.t, s.state.Finalize(), nil)
+	// After every command of every test, the state must be recognizable as this application's.
+	expect(s.t, "a state without the marker", must(s.state.Foreign(kvop.Application.Marker)), false)
 	if result.Outcome != wire.OK {
 		return nil, withKind(&client.AppError{Message: string(result.Value)})
 	}
@@ -226,4 +228,16 @@ func FuzzApp(f *testing.F) {
 			t.Fatal(err)
 		}
 	})
+}
+
+func TestEveryFirstWriteLeavesTheMarker(t *testing.T) {
+	put, grant := kvop.Op{Kind: kvop.Put, Key: "a"}, kvop.Op{Kind: kvop.Grant, Lease: 1, TTL: 5}
+	for _, ops := range [][]kvop.Op{
+		{put}, {grant}, {{Kind: kvop.Add, Key: "a"}}, {{Kind: kvop.Compact, Revision: 1}},
+		{put, {Kind: kvop.Delete, Key: "a"}}, {grant, {Kind: kvop.Revoke, Lease: 1}},
+	} {
+		s := newSolo(t)
+		must(s.raw(kvop.Command(ops...)))
+		expect(t, "a state with records", must(s.state.Foreign([]byte("no such key"))), true)
+	}
 }

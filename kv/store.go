@@ -15,7 +15,7 @@ const (
 	liveSpace     = "k" // + the user's key: its record
 	leaseSpace    = "m" // + a lease's id: its record
 	attachedSpace = "n" // + a lease's id and the user's key: an empty value
-	headKey       = "r"
+	headKey       = kvop.HeadKey
 	stampSpace    = "s" // + a lease's stamp: its id and TTL
 )
 

@@ -135,7 +135,7 @@ func TestBackupAndRestore(t *testing.T) {
 	run("check", bad).Exits(t, 1, "cut short")
 	restore(bad).Exits(t, 1, "cut short")
 	restore(file, "--sessions", "8").Exits(t, 2, "laid out for 64")
-	restore(file).OK(t)
+	says(t, restore(file), "engine 2, kv 1", "duobft up")
 	restore(file).Exits(t, 2, "never overwrites")
 
 	restored.Start(restored.All()...)
@@ -187,7 +187,7 @@ func TestRestoreWithoutADealer(t *testing.T) {
 	for _, dir := range dirs {
 		proctest.Run(t, "join", "--dir", dir, clusterFile).OK(t)
 	}
-	proctest.Run(t, "backup", "load", file, "--dir", c.ReplicaDir(2)).OK(t)
+	says(t, proctest.Run(t, "backup", "load", file, "--dir", c.ReplicaDir(2)), "duobft serve")
 	c.Start(c.All()...)
 	if got := c.Run("get", "greeting").OK(t); strings.TrimSpace(got) != "hello" {
 		t.Errorf("got %q", got)

@@ -36,11 +36,11 @@ case the outcome is unknown.`,
   duobft get greeting`,
 	}
 	app := kvcmd.App
-	clustercmd.AddGroup(root, "Run a cluster:", kvcmd.Demo(), clustercmd.Init(), clustercmd.Serve(app), clustercmd.Up(app), kvcmd.Gateway())
+	clustercmd.AddGroup(root, "Run a cluster:", kvcmd.Demo(), clustercmd.Init(app), clustercmd.Serve(app), clustercmd.Up(app), kvcmd.Gateway())
 	clustercmd.AddGroup(root, "Read and write:", kvcmd.KeyCommands()...)
-	clustercmd.AddGroup(root, "Set up without a dealer:", clustercmd.SetupCommands()...)
-	clustercmd.AddGroup(root, "Change members and keys:", clustercmd.ChangeCommands()...)
-	clustercmd.AddGroup(root, "Back up and restore:", clustercmd.Backup())
+	clustercmd.AddGroup(root, "Set up without a dealer:", clustercmd.SetupCommands(app)...)
+	clustercmd.AddGroup(root, "Change members, keys and rules:", clustercmd.ChangeCommands()...)
+	clustercmd.AddGroup(root, "Back up and restore:", clustercmd.Backup(app))
 	clustercmd.AddGroup(root, "Inspect:", clustercmd.Status(), clustercmd.Health(), clustercmd.Verify(app), kvcmd.Bench())
 	cli.Finish(root)
 	return root

@@ -6,6 +6,7 @@ import (
 	"regexp"
 
 	"github.com/duobft/duobft/internal/protocol/cluster"
+	"github.com/duobft/duobft/internal/protocol/crypt"
 )
 
 // rulesFormat is the format of replica.toml in a cluster that starts on other rules than the first. It
@@ -46,6 +47,10 @@ func checkRulesEntry(config *cluster.Config) error {
 	for _, client := range config.Clients {
 		setting, value := "name", client.Name
 		if client.Key != cluster.RulesKey {
+			// A build that knows nothing of rules restores a backup's entry as a client, with a new key.
+			if config.Genesis.Height > 0 && !resemblesRulesKey(client.Key) {
+				continue
+			}
 			setting, value = "key", client.Key.String()
 		}
 		if checkClient(client) != nil {
@@ -53,6 +58,17 @@ func checkRulesEntry(config *cluster.Config) error {
 		}
 	}
 	return nil
+}
+
+// resemblesRulesKey reports whether more of a key's bytes are those of the rules' key than chance allows.
+func resemblesRulesKey(key crypt.PublicKey) bool {
+	same := 0
+	for i := range key {
+		if key[i] == cluster.RulesKey[i] {
+			same++
+		}
+	}
+	return same >= len(key)/4
 }
 
 // CheckRoom refuses a configuration whose clients leave no room for the rules' entry.

@@ -74,6 +74,21 @@ func TestTheRulesEntryMayMoveButNotChange(t *testing.T) {
 	}
 }
 
+func TestAnEntryThatTheReleaseRestoredIsAClient(t *testing.T) {
+	_, config := withRules(t, cluster.FirstRules)
+	config.Genesis.Height, config.Clients[1].Name = 1, "duobft-rules.2.kv.1"
+	path := filepath.Join(t.TempDir(), ClusterFile)
+	write(t, path, string(encodeConfig(config)))
+	if loaded := must(ReadClusterFile(path)); !reflect.DeepEqual(loaded, config) {
+		t.Errorf("it reads as %+v", loaded)
+	}
+	config.Clients[1].Key = cluster.RulesKey
+	config.Clients[1].Key[31] ^= 0x80 // the sign of a point, so the key stays sound
+	write(t, path, string(encodeConfig(config)))
+	_, err := ReadClusterFile(path)
+	wantInvalid(t, err, "damaged key")
+}
+
 func TestNoClientPassesForTheRules(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "description.toml")
 	for phrase, holder := range map[string]cluster.Client{

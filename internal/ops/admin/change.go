@@ -90,6 +90,9 @@ func (c *Change) Result() *cluster.Config {
 	return &recovered
 }
 
+// Upgrades reports whether the change alters the rules.
+func (c *Change) Upgrades() bool { return c.Result().InForce() != c.History.Current().InForce() }
+
 // Sign adds an administrator's signature, if the change is for a configuration that they know.
 func (c *Change) Sign(signer *clusterdir.Admin) error {
 	config := c.History.Current()

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"reflect"
 	"slices"
 	"time"
@@ -172,7 +173,7 @@ func (d *Draft) Change(now time.Time) (*Change, error) {
 		return nil, usage.Errorf("that would change nothing: configuration %d is so already", current.Number)
 	}
 	// Only here are all addresses known, so that two which are the same can be found.
-	if err := next.Validate(); err != nil {
+	if err := cmp.Or(clusterdir.CheckRoom(next), next.Validate()); err != nil {
 		return nil, usage.Errorf("the change is not possible: %w", err)
 	}
 	return d.finish(membership.NewChange(current, next), next.Attestation != nil, now)

@@ -56,24 +56,33 @@ func (p *Party) Apply(ctx context.Context, change *Change, progress Progress) er
 	if err := cmp.Or(change.Ready(), p.follow(change.History)); err != nil {
 		return err
 	}
-	problems, err := change.checkQuorum(ctx)
-	if err != nil {
-		return err
-	}
-	for _, problem := range problems {
-		progress.NotReady(problem)
-	}
-	var after *membership.History
-	if change.Next != nil {
-		after, err = p.submit(ctx, change)
-	} else {
-		after, err = change.push(ctx, progress.Answered)
+	after, err := p.send(ctx, change, progress)
+	if err != nil && change.Upgrades() {
+		// An upgrade has done its job if another administrator has just made the same one.
+		if after, _ = latest(ctx, p.History); (&Change{change.ChangeProposal, after}).Applied() {
+			err = nil
+		}
 	}
 	if err != nil {
 		return err
 	}
 	progress.InForce(after.Current())
 	return p.follow(after)
+}
+
+// send returns the history in which the change is in force.
+func (p *Party) send(ctx context.Context, change *Change, progress Progress) (*membership.History, error) {
+	problems, err := change.checkQuorum(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, problem := range problems {
+		progress.NotReady(problem)
+	}
+	if change.Next == nil {
+		return change.push(ctx, progress.Answered)
+	}
+	return p.submit(ctx, change)
 }
 
 func (p *Party) submit(ctx context.Context, change *Change) (*membership.History, error) {

@@ -29,6 +29,25 @@ type answer struct {
 	err error
 }
 
+// unfit says why the replica that gave an answer cannot work under some rules. It is empty if it can.
+func (a answer) unfit(r cluster.Replica, rules cluster.Rules) string {
+	switch err := a.Program.CanRun(rules); {
+	case a.err != nil:
+		return silence(r, a.err)
+	case errors.Is(err, cluster.ErrWrongProgram):
+		return fmt.Sprintf("%s runs another application (%q, not %q), and stops at these rules until it has the right program", nameOf(r), a.Program.App, rules.App)
+	case err != nil:
+		return fmt.Sprintf("%s is too old (it has %v, and needs %v), and stops at these rules until it is upgraded", nameOf(r), a.Program, rules)
+	}
+	return ""
+}
+
+func nameOf(r cluster.Replica) string { return fmt.Sprintf("replica %d at %s", r.ID, r.Address) }
+
+func silence(r cluster.Replica, err error) string {
+	return fmt.Sprintf("%s does not answer (%.200v)", nameOf(r), err)
+}
+
 // ask exchanges history with the replicas, all at once.
 func ask(ctx context.Context, replicas []cluster.Replica, history *membership.History) []answer {
 	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
@@ -69,18 +88,18 @@ func latest(ctx context.Context, history *membership.History) (_ *membership.His
 }
 
 // checkQuorum asks the replicas of the resulting configuration, and refuses the change unless
-// N−f answer and hold their listed keys. Otherwise it returns what is wrong with the rest.
+// N−f answer, can run its rules and hold their listed keys. Otherwise it returns what is wrong with the rest.
 // The answers carry no proof, so this guards against mistakes and not against lies.
 func (c *Change) checkQuorum(ctx context.Context) ([]string, error) {
 	next := c.Result()
 	for start := time.Now(); ; {
 		var missing []string
-		silent := 0
+		unfit := 0 // these are not worth waiting for, unlike a key
 		for i, a := range ask(ctx, next.Replicas, c.History) {
 			r := next.Replicas[i]
-			switch who := fmt.Sprintf("replica %d at %s", r.ID, r.Address); {
-			case a.err != nil:
-				missing, silent = append(missing, fmt.Sprintf("%s does not answer (%.200v)", who, a.err)), silent+1
+			switch who, problem := nameOf(r), a.unfit(r, next.InForce()); {
+			case problem != "":
+				missing, unfit = append(missing, problem), unfit+1
 			case !slices.Contains(a.Keys, r.Identity):
 				missing = append(missing, who+" does not hold its identity key")
 			case !slices.Contains(a.Keys, next.USIG(i)):
@@ -90,9 +109,9 @@ func (c *Change) checkQuorum(ctx context.Context) ([]string, error) {
 		if len(missing) <= next.Faults {
 			return missing, nil
 		}
-		if silent > next.Faults || time.Since(start) > keyTimeout || !pause(ctx) {
+		if unfit > next.Faults || time.Since(start) > keyTimeout || !pause(ctx) {
 			return nil, fmt.Errorf("the change is refused, as it would leave no working quorum: %d of its %d replicas are ready, and %d are needed:\n  %s\n"+
-				"Nothing was sent. Start them (a new one after `duobft join`), and try again",
+				"Nothing was sent. Start them (a new one after `duobft join`) with the right program, and try again",
 				next.N()-len(missing), next.N(), next.Quorum(), strings.Join(missing, "\n  "))
 		}
 	}

@@ -31,6 +31,7 @@ func (c *Change) Summary(now time.Time) string {
 		kind = "Recovery order"
 	}
 	s.line("%s %s, for configuration %d of cluster %s:", kind, c.Digest(), current.Number, current.ID.Short())
+	s.rules(current.InForce(), next.InForce())
 	s.replicas(current, next)
 	s.namedKeys("client", "admit", "revoke", current.Clients, next.Clients)
 	s.namedKeys("administrator", "add", "remove", current.Admins, next.Admins)
@@ -52,6 +53,21 @@ func (c *Change) Summary(now time.Time) string {
 		s.faults(current, next)
 	}
 	return s.String()
+}
+
+func (s *summary) rules(current, next cluster.Rules) {
+	if next == current {
+		return
+	}
+	s.line("  upgrade the rules\n    from %v\n    to   %v", current, next)
+	s.line("Warning: an upgrade cannot be undone. A replica whose program lacks the new rules stops where they begin.")
+	switch {
+	case current.App == "" || next.App == current.App:
+	case next.App == "":
+		s.line("Warning: this REMOVES the application's name, %q. Any program may then run on the cluster's state.", current.App)
+	default:
+		s.line("Warning: this RENAMES the application from %q to %q. Programs named %[1]q will stop, and programs named %[2]q will run on the present state.", current.App, next.App)
+	}
 }
 
 func (s *summary) replicas(current, next *cluster.Config) {

@@ -10,10 +10,12 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/membership"
@@ -215,6 +217,7 @@ func TestForgeriesFailAgainstTheClusterFile(t *testing.T) {
 	for name, forge := range map[string]func(*Header){
 		"another height":      func(h *Header) { h.Checkpoint.Slot++ },
 		"a renamed client":    func(h *Header) { h.Config.Clients[0].Name = "mallory" },
+		"other rules":         func(h *Header) { h.Config.Rules = cluster.Rules{Engine: 2, App: "kv", Version: 1} },
 		"one signature":       func(h *Header) { h.Shares = h.Shares[:1] },
 		"one signer twice":    func(h *Header) { h.Shares[1] = h.Shares[0] },
 		"no links":            func(h *Header) { h.Links = nil },
@@ -243,7 +246,9 @@ func TestInstall(t *testing.T) {
 			file := bytes.NewReader(data)
 			_, err := readHeader(file)
 			must(t, err)
-			return install(t.Context(), file, store, config, quiet)
+			final, err := state.Open(store, config, set, nil)
+			must(t, err)
+			return install(t.Context(), file, final, config, quiet)
 		}
 		data := r.file(t)
 		if keys > 0 && !errors.Is(load(data[:len(data)-chunkBytes]), ErrInvalid) {
@@ -261,6 +266,45 @@ func TestInstall(t *testing.T) {
 	}
 }
 
+// under gives the rig's backup other rules.
+func (r *rig) under(rules cluster.Rules) *rig {
+	h := r.header
+	h.Config.Rules = rules
+	h.Shares = sharesBy("new", h.Checkpoint.BackupText(h.Config, h.Config.Lineage()))
+	return r
+}
+
+func TestTheFormatFollowsTheRules(t *testing.T) {
+	first, named := newRig(t, 1).file(t), newRig(t, 1).under(cluster.Rules{Engine: 2, App: "bank", Version: 3}).file(t)
+	if first[len(magic)] != 1 || named[len(magic)] != 2 {
+		t.Fatalf("the formats are %d and %d", first[len(magic)], named[len(magic)])
+	}
+	must(t, check(t, named, nil))
+	first[len(magic)], named[len(magic)] = 2, 1
+	must(t, check(t, named, nil)) // as the release writes it
+	if err := check(t, first, nil); !errors.Is(err, ErrInvalid) {
+		t.Errorf("the first rules in format 2: %v", err)
+	}
+}
+
+func TestLoadRefusesOtherRules(t *testing.T) {
+	newer := cluster.Rules{Engine: cluster.NewestEngine + 1, Version: 1}
+	for phrase, c := range map[string]struct{ backup, cluster cluster.Rules }{
+		"other rules (engine 2, bank 3)": {cluster.Rules{Engine: 2, App: "bank", Version: 3}, cluster.Rules{Engine: 2, App: "bank", Version: 4}},
+		"other rules (engine 1":          {cluster.Rules{}, cluster.Rules{Engine: 2, Version: 1}},
+		"a newer duobft":                 {newer, newer},
+	} {
+		r, config := newRig(t, 1).under(c.backup), configOf("restored")
+		genesis, err := r.header.Genesis(config.Settings)
+		must(t, err)
+		config.Genesis, config.Rules = genesis, c.cluster
+		err = Load(t.Context(), bytes.NewReader(r.file(t)), &clusterdir.Replica{Dir: t.TempDir(), Config: config}, quiet)
+		if err == nil || !strings.Contains(err.Error(), phrase) {
+			t.Errorf("got %v, want %q", err, phrase)
+		}
+	}
+}
+
 // The second file has the input for a header, which no mutation could get past its checksum.
 func FuzzCheck(f *testing.F) {
 	r := newRig(f, 3)
@@ -268,7 +312,7 @@ func FuzzCheck(f *testing.F) {
 	f.Add(data)
 	f.Add(header)
 	f.Fuzz(func(t *testing.T, input []byte) {
-		wrapped, sum := bytes.NewBuffer(append([]byte(magic), format)), crypt.Hash(input)
+		wrapped, sum := bytes.NewBuffer(append([]byte(magic), firstFormat)), crypt.Hash(input)
 		must(t, errors.Join(writeFrame(wrapped, input), writeFrame(wrapped, sum[:])))
 		wrapped.Write(data[len(magic)+1+4+len(header)+4+len(sum):])
 		for _, file := range [][]byte{input, wrapped.Bytes()} {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/membership"
 	"github.com/duobft/duobft/internal/protocol/state"
@@ -18,9 +19,22 @@ import (
 // four-byte length: the header, the header's SHA-256, the chunks of the state, and an empty frame.
 const (
 	magic     = "duobft backup\n"
-	format    = 1
 	maxHeader = 16 << 20
 )
+
+// The formats have the same layout. The second keeps builds that know nothing of rules from restoring a
+// state without them. Those builds write the first format whatever the rules are.
+const (
+	firstFormat = 1
+	rulesFormat = 2
+)
+
+func (h *Header) format() byte {
+	if h.Config.InForce() == cluster.FirstRules {
+		return firstFormat
+	}
+	return rulesFormat
+}
 
 // ErrInvalid means that a file is not a backup, or is incomplete, damaged or forged.
 var ErrInvalid = errors.New("the backup is invalid")
@@ -49,7 +63,7 @@ func writeHeader(w io.Writer, h *Header) error {
 		return fmt.Errorf("the proof of the cluster's %d changes of members is above the limit of %d MiB", len(h.Links), maxHeader>>20)
 	}
 	sum := crypt.Hash(encoded)
-	_, err := w.Write(append([]byte(magic), format))
+	_, err := w.Write(append([]byte(magic), h.format()))
 	return errors.Join(err, writeFrame(w, encoded), writeFrame(w, sum[:]))
 }
 
@@ -81,8 +95,8 @@ func readHeader(r io.Reader) (*Header, error) {
 		return nil, err
 	case string(start[:len(magic)]) != magic:
 		return nil, invalid(errors.New("it is some other kind of file: name one written by `duobft backup save`"))
-	case start[len(magic)] != format:
-		return nil, invalid(fmt.Errorf("it has format %d, and this program reads %d: use the release that wrote it", start[len(magic)], format))
+	case start[len(magic)] < firstFormat || start[len(magic)] > rulesFormat:
+		return nil, invalid(fmt.Errorf("it has format %d, and this program reads up to %d: use the release that wrote it", start[len(magic)], rulesFormat))
 	}
 	encoded, err := readFrame(r, maxHeader)
 	if err != nil {
@@ -97,6 +111,9 @@ func readHeader(r io.Reader) (*Header, error) {
 		return nil, invalid(errors.New("its header does not match its checksum"))
 	}
 	h, err := decodeHeader(encoded)
+	if err == nil && start[len(magic)] > h.format() {
+		err = errors.New("its format does not match its header")
+	}
 	if err != nil {
 		return nil, invalid(err)
 	}

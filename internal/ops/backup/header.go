@@ -35,6 +35,17 @@ func (h *Header) Genesis(s cluster.Settings) (cluster.Genesis, error) {
 	return cluster.Genesis{Height: max(1, (c.Slot+chains-1)/chains), Bytes: c.Bytes, Root: c.Root}, nil
 }
 
+// Rules returns the rules under which the state was written. It fails if their engine is newer than this
+// build's, which then does not know how to store that state.
+func (h *Header) Rules() (cluster.Rules, error) {
+	rules := h.Config.InForce()
+	if rules.Engine > cluster.NewestEngine {
+		return rules, fmt.Errorf("%w: the backup was made under version %d of the engine, and this program has up to version %d: restore it with a newer duobft",
+			cluster.ErrTooOld, rules.Engine, cluster.NewestEngine)
+	}
+	return rules, nil
+}
+
 // verify checks the signatures against a trusted history. If trusted is nil, it uses the keys that
 // the header itself lists.
 func (h *Header) verify(trusted *membership.History) error {

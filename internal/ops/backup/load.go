@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,7 +13,6 @@ import (
 	"github.com/duobft/duobft/internal/host/pebblestore"
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/state"
-	"github.com/duobft/duobft/internal/protocol/storage"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
@@ -29,27 +29,45 @@ func Load(ctx context.Context, r io.Reader, replica *clusterdir.Replica, progres
 		return fmt.Errorf("configuration %d of the cluster in %s does not start from this backup's state: "+
 			"load the file that `duobft assemble --backup` was given, or start the replica and it will fetch the state from its peers", config.Number, replica.Dir)
 	}
+	if rules, err := h.Rules(); err != nil {
+		return err
+	} else if rules != config.InForce() {
+		return fmt.Errorf("the backup was made under other rules (%v) than those of the cluster in %s (%v): "+
+			"load the file that `duobft assemble --backup` was given, or assemble the cluster again from this one", rules, replica.Dir, config.InForce())
+	}
+	return withState(replica, func(final *state.State) error { return install(ctx, r, final, config, progress) })
+}
+
+// Foreign reports whether a stopped replica's state has records, but not an application's marker key.
+func Foreign(replica *clusterdir.Replica, marker []byte) (foreign bool, err error) {
+	err = withState(replica, func(final *state.State) error {
+		foreign, err = final.Foreign(marker)
+		return err
+	})
+	return foreign, err
+}
+
+// withState opens a stopped replica's state, and syncs what use has written to it.
+func withState(replica *clusterdir.Replica, use func(*state.State) error) error {
 	store, err := pebblestore.Open(pebblestore.Options{
 		Dir: filepath.Join(replica.Dir, clusterdir.DataDir), Marker: clusterdir.NewStoreMarker,
-		Cluster: config.ID, Replica: replica.ID, Log: slog.New(slog.DiscardHandler),
+		Cluster: replica.Config.ID, Replica: replica.ID, Log: slog.New(slog.DiscardHandler),
 	})
 	if err != nil {
 		return err
 	}
-	if err = install(ctx, r, store, config, progress); err == nil {
+	final, err := state.Open(store, replica.Config, func(*state.Tx, []byte) ([]byte, error) { return nil, errors.ErrUnsupported }, nil)
+	if err == nil {
+		err = use(final)
+	}
+	if err == nil {
 		err = store.Sync()
 	}
-	if closeErr := store.Close(); err == nil {
-		err = closeErr
-	}
-	return err
+	return cmp.Or(err, store.Close())
 }
 
-func install(ctx context.Context, r io.Reader, store storage.Store, config *cluster.Config, progress Progress) error {
-	final, err := state.Open(store, config, func(*state.Tx, []byte) ([]byte, error) { return nil, errors.ErrUnsupported }, nil)
+func install(ctx context.Context, r io.Reader, final *state.State, config *cluster.Config, progress Progress) error {
 	switch {
-	case err != nil:
-		return err
 	case !final.Absent() && config.Genesis.Bytes == 0 && final.Slot() == config.GenesisSlot():
 		return nil // an empty store has it
 	case !final.Absent():

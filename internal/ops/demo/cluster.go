@@ -13,6 +13,7 @@ import (
 	"github.com/duobft/duobft"
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/host/clusterdir"
+	"github.com/duobft/duobft/internal/kvstore/kvop"
 	"github.com/duobft/duobft/internal/ops/linkdelay"
 	"github.com/duobft/duobft/internal/ops/localhost"
 	"github.com/duobft/duobft/internal/protocol/cluster"
@@ -24,7 +25,7 @@ func newCluster(dir string) (*localhost.Ports, error) {
 	if err != nil {
 		return nil, err
 	}
-	plan := clusterdir.Plan{Settings: cluster.Settings{Faults: clusterdir.MostFaults}, Addresses: ports.Addresses}
+	plan := clusterdir.Plan{Settings: cluster.Settings{Faults: clusterdir.MostFaults}, Rules: kvop.Application.Rules(), Addresses: ports.Addresses}
 	if _, err := clusterdir.Init(dir, plan); err != nil {
 		ports.Release()
 		return nil, err
@@ -95,7 +96,7 @@ func withDistantCluster(dir string, oneWay time.Duration, use func(*client.Clien
 		defer func() { _ = listeners[id].Close() }()
 	}
 	for id, listener := range listeners {
-		node, err := duobft.Start(clusterdir.ReplicaDir(dir, id), kv.App,
+		node, err := duobft.Start(clusterdir.ReplicaDir(dir, id), kv.App, duobft.WithApplication(kv.Application()),
 			duobft.WithListener(listener), duobft.WithDialer(dial), duobft.WithLogger(slog.New(slog.DiscardHandler)))
 		if err != nil {
 			return err

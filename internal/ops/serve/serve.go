@@ -25,7 +25,8 @@ const gcPercent = 40
 
 // Options say which replicas to run, and how.
 type Options struct {
-	App duobft.App
+	App         duobft.App
+	Application state.Application
 	// Dirs are the directories of the replicas that must start.
 	Dirs []string
 	// Leavers are the directories of replicas that have left the cluster. They may fail to start,
@@ -88,7 +89,7 @@ func (o Options) start(dir string) (*node.Node, error) {
 		return nil, usage.Errorf("--pprof needs an address to serve at: add --metrics 127.0.0.1:7500")
 	}
 	return node.Start(node.Options{
-		Replica: replica, Log: o.Log, Pprof: o.Pprof,
+		Replica: replica, Log: o.Log, Pprof: o.Pprof, Application: o.Application,
 		App: func(tx *state.Tx, command []byte) ([]byte, error) { return o.App((*duobft.Tx)(tx), command) },
 	})
 }

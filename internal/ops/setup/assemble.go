@@ -19,11 +19,11 @@ func Assemble(path string, parties []clusterdir.Description, threshold int, sett
 			replicas++
 		}
 	}
-	resolved, genesis, err := settings.resolve(replicas, from)
+	plan, err := settings.resolve(replicas, from)
 	if err != nil {
 		return nil, err
 	}
-	return clusterdir.Assemble(path, clusterdir.Plan{Settings: resolved, Genesis: genesis}, threshold, parties)
+	return clusterdir.Assemble(path, plan, threshold, parties)
 }
 
 // Join installs in dir the cluster file at source, with its history if source is a directory.

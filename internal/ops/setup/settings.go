@@ -1,13 +1,15 @@
 package setup
 
 import (
+	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/internal/ops/backup"
 	"github.com/duobft/duobft/internal/ops/usage"
 	"github.com/duobft/duobft/internal/protocol/cluster"
 )
 
-// Settings are the user's choices among the fields of cluster.Settings. A nil field takes its default.
-// They are pointers so that a zero which the user chose is checked, and is not taken for the default.
+// Settings are the user's choices among the fields of cluster.Settings, and of the application.
+// A nil field takes its default. They are pointers so that a zero which the user chose is checked, and
+// is not taken for the default.
 type Settings struct {
 	Faults          *int
 	Protocol        *cluster.Protocol
@@ -17,6 +19,10 @@ type Settings struct {
 	Window          *int
 	CheckpointBytes *uint64
 	Sessions        *uint64
+	App             *string
+	AppVersion      *int
+	// Program is the newest rules of the default application.
+	Program cluster.Rules
 }
 
 // DefaultSettings returns the defaults. Faults is left out, because it depends on the number of replicas.
@@ -28,9 +34,9 @@ func DefaultSettings() cluster.Settings {
 }
 
 // resolve completes and checks the settings for n replicas. If from is not nil, that backup gives
-// the defaults and the state to start from.
-func (s Settings) resolve(n int, from *backup.Header) (r cluster.Settings, genesis cluster.Genesis, err error) {
-	base := DefaultSettings()
+// the defaults, the rules and the state to start from.
+func (s Settings) resolve(n int, from *backup.Header) (plan clusterdir.Plan, err error) {
+	r, base := &plan.Settings, DefaultSettings()
 	if from != nil {
 		base = from.Config.Settings
 	}
@@ -51,10 +57,13 @@ func (s Settings) resolve(n int, from *backup.Header) (r cluster.Settings, genes
 	r.Faults = valueOr(s.Faults, base.Faults)
 
 	if err = r.ValidateFor(n); err == nil && from != nil {
-		genesis, err = from.Genesis(r)
+		plan.Genesis, err = from.Genesis(*r)
+	}
+	if err == nil {
+		plan.Rules, err = s.rules(from)
 	}
 	if err != nil {
-		return r, genesis, usage.Errorf("%w", err)
+		return plan, usage.Errorf("%w", err)
 	}
-	return r, genesis, nil
+	return plan, nil
 }

@@ -54,12 +54,12 @@ func (o Options) Plan(from *backup.Header) (plan clusterdir.Plan, err error) {
 	if n = valueOr(o.Replicas, n); o.Hosts != nil {
 		n = len(*o.Hosts)
 	}
-	plan = clusterdir.Plan{Clients: valueOr(o.Clients, clients), ViewTimeout: o.ViewTimeout, Daemons: o.Daemons}
+	if plan, err = o.resolve(n, from); err != nil {
+		return plan, err
+	}
+	plan.Clients, plan.ViewTimeout, plan.Daemons = valueOr(o.Clients, clients), o.ViewTimeout, o.Daemons
 	if from != nil && len(plan.Clients) == 0 {
 		return plan, usage.Errorf("--clients is empty: name at least one")
-	}
-	if plan.Settings, plan.Genesis, err = o.resolve(n, from); err != nil {
-		return plan, err
 	}
 	if o.ViewTimeout <= 0 {
 		return plan, usage.Errorf("--view-timeout is %v: use a duration such as 1s", o.ViewTimeout)

@@ -1,6 +1,7 @@
 package setup
 
 import (
+	"errors"
 	"slices"
 	"testing"
 	"time"
@@ -31,6 +32,24 @@ func TestABackupGivesTheDefaultsThatStillFit(t *testing.T) {
 		if err != nil || plan.Faults != c.faults || plan.Primaries != c.primaries || plan.Window != old.Window ||
 			!slices.Equal(plan.Clients, []string{DefaultClient, "alice"}) {
 			t.Errorf("%s: %+v, %v", name, plan, err)
+		}
+	}
+}
+
+func TestANewerEnginesBackupIsNotRestored(t *testing.T) {
+	from := &backup.Header{Config: &cluster.Config{
+		Settings: DefaultSettings(), Rules: cluster.Rules{Engine: cluster.NewestEngine + 1, Version: 1}, Replicas: make([]cluster.Replica, 4),
+	}}
+	if _, err := (Options{ViewTimeout: time.Second}).Plan(from); !errors.Is(err, cluster.ErrTooOld) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestOnlyTheDefaultApplicationStartsOnItsNewestVersion(t *testing.T) {
+	for app, want := range map[string]int{"kv": 5, "bank": 1, "": 1} {
+		rules, err := Settings{App: &app, Program: cluster.Rules{Engine: 2, App: "kv", Version: 5}}.rules(nil)
+		if err != nil || rules != (cluster.Rules{Engine: cluster.NewestEngine, App: app, Version: want}) {
+			t.Errorf("%q: %v, %v", app, rules, err)
 		}
 	}
 }

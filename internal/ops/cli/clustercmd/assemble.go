@@ -17,11 +17,11 @@ import (
 )
 
 // SetupCommands returns the commands that make a cluster in which no party sees another's keys.
-func SetupCommands() []*cobra.Command {
-	return []*cobra.Command{keygenCommand(), describeCommand(), assembleCommand(), joinCommand(), fingerprintCommand()}
+func SetupCommands(app App) []*cobra.Command {
+	return []*cobra.Command{keygenCommand(), describeCommand(), assembleCommand(app), joinCommand(), fingerprintCommand()}
 }
 
-func assembleCommand() *cobra.Command {
+func assembleCommand(app App) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "assemble DESCRIPTION... --threshold T",
 		Short: "Make a cluster file from descriptions, and print its fingerprint",
@@ -36,8 +36,8 @@ file, compares the fingerprint with the other parties, and installs the file wit
 	flags.SortFlags = false
 	threshold := flags.Int("threshold", 0, "how many administrators must sign a change")
 	out := flags.String("out", clusterdir.ClusterFile, "the `FILE` to write")
-	backupFile := flags.String("backup", "", "start the cluster from the backup in `FILE`, whose settings become the defaults")
-	settings := addSettingsFlags(flags)
+	backupFile := flags.String("backup", "", "start the cluster from the backup in `FILE`, whose rules are kept, and whose settings become the defaults")
+	settings := addSettingsFlags(flags, app)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if !flags.Changed("threshold") {
 			return usage.Errorf("--threshold is missing: say how many administrators must sign a change")
@@ -59,6 +59,7 @@ file, compares the fingerprint with the other parties, and installs the file wit
 		fmt.Fprintf(cmd.ErrOrStderr(), "Wrote %s: N = %d, f = %d, and %d of %d administrators sign a change. Its fingerprint:\n",
 			*out, config.N(), config.Faults, config.Threshold, len(config.Admins))
 		fmt.Fprintln(cmd.OutOrStdout(), config.Fingerprint())
+		showRules(cmd.ErrOrStderr(), config)
 		warnOfNoFaults(cmd.ErrOrStderr(), config)
 		return nil
 	}
@@ -98,6 +99,7 @@ read. This also updates a client whose known replicas have all left the cluster.
 			return err
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "%s is at configuration %d of the cluster with the fingerprint %s.\n", dir, history.Epoch().Config, history.First().Fingerprint())
+		showRules(cmd.OutOrStdout(), history.Current())
 		listed, err := setup.IsListed(dir, history.Current())
 		if err == nil && !listed {
 			fmt.Fprintln(cmd.ErrOrStderr(), "That configuration does not list its keys: a change must admit them.")
@@ -113,8 +115,9 @@ func fingerprintCommand() *cobra.Command {
 		Use:   "fingerprint [FILE]",
 		Short: "Print the fingerprint of a cluster file",
 		Long: `Prints the fingerprint of FILE, or of the cluster file in --dir. The fingerprint
-covers every id, name, key and setting. It does not cover addresses, comments,
-layout or order.`,
+covers every id, name, key and setting, and the rules that the cluster started on,
+which are shown on standard error. It does not cover addresses, comments, layout or
+order.`,
 		Args: cli.Operands(0, 1),
 	}
 	dir := cmd.Flags().String("dir", "", "any party's directory (default $DUOBFT_DIR)")
@@ -126,6 +129,7 @@ layout or order.`,
 		history, err := clusterdir.LoadSource(path)
 		if err == nil {
 			fmt.Fprintln(cmd.OutOrStdout(), history.First().Fingerprint())
+			fmt.Fprintf(cmd.ErrOrStderr(), "It covers the rules that the cluster starts on: %v.\n", history.First().InForce())
 		}
 		return err
 	}

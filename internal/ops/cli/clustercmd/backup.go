@@ -24,12 +24,12 @@ import (
 )
 
 // Backup returns the commands that save, check and restore backups.
-func Backup() *cobra.Command {
+func Backup(app App) *cobra.Command {
 	return parentCommand("backup", "Save a cluster's state, check the file, or restore it into a new cluster",
 		`A backup is a snapshot of a cluster's state, signed by f+1 replicas. Never restore
 a replica's directory from a copy, because the replica could then contradict its
 own votes.`,
-		backupSaveCommand(), backupCheckCommand(), backupRestoreCommand(), backupLoadCommand())
+		backupSaveCommand(), backupCheckCommand(), backupRestoreCommand(app), backupLoadCommand(app))
 }
 
 func backupSaveCommand() *cobra.Command {
@@ -154,10 +154,10 @@ func describeBackup(h *backup.Header, verdict string) (output.Object, string) {
 	}
 	fields := output.Object{
 		"cluster": config.ID.String(), "configuration": config.Number, "height": c.Slot,
-		"bytes": c.Bytes, "state_root": c.Root.String(), "signers": signers, "clients": setup.ClientNames(h),
+		"bytes": c.Bytes, "state_root": c.Root.String(), "signers": signers, "clients": setup.ClientNames(h), "rules": rulesObject(config.InForce()),
 	}
-	return fields, fmt.Sprintf("%s\ncluster:  %s\nsigned:   by replicas %v of configuration %d\nheight:   %d\nstate:    %d bytes, with the root %s\nclients:  %s\n",
-		verdict, config.ID, signers, config.Number, c.Slot, c.Bytes, c.Root, output.EscapeControls(strings.Join(setup.ClientNames(h), ", ")))
+	return fields, fmt.Sprintf("%s\ncluster:  %s\nrules:    %v\nsigned:   by replicas %v of configuration %d\nheight:   %d\nstate:    %d bytes, with the root %s\nclients:  %s\n",
+		verdict, config.ID, config.InForce(), signers, config.Number, c.Slot, c.Bytes, c.Root, output.EscapeControls(strings.Join(setup.ClientNames(h), ", ")))
 }
 
 // progressOf returns a function that writes a line each second, and one at the end.

@@ -95,13 +95,14 @@ It then rewrites the first FILE with the added signature.`,
 
 func changeApplyCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "apply FILE...", Short: "Send a signed change to the cluster, and wait until it is in force", Args: cli.Operands(1, math.MaxInt)}
+	addJSONFlag(cmd)
 	return partyCommand(cmd, func(ctx context.Context, party *admin.Party, args []string) error {
 		change, err := admin.Open(party.History, args...)
 		if err != nil {
 			return err
 		}
-		showChange(cmd.OutOrStdout(), change)
-		return party.Apply(ctx, change, showProgress(cmd))
+		showChange(prose(cmd), change)
+		return apply(ctx, cmd, party, change)
 	})
 }
 

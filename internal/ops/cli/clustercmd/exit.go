@@ -9,6 +9,7 @@ import (
 	"github.com/duobft/duobft/internal/host/pebblestore"
 	"github.com/duobft/duobft/internal/ops/admin"
 	"github.com/duobft/duobft/internal/ops/usage"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 )
 
 // Exit codes.
@@ -25,7 +26,7 @@ func (e noQuorumError) Unwrap() error { return e.error }
 
 // usageErrors mean wrong usage or configuration in any application.
 var usageErrors = []error{
-	usage.Err, clusterdir.ErrInvalid,
+	usage.Err, clusterdir.ErrInvalid, cluster.ErrWrongProgram, cluster.ErrTooOld,
 	client.ErrNotAuthorized, client.ErrNoBFT, client.ErrTooLarge,
 	pebblestore.ErrForeign, pebblestore.ErrMissing, pebblestore.ErrNewer,
 }

@@ -80,6 +80,7 @@ func memberListCommand() *cobra.Command {
 			}
 			return output.PrintJSON(cmd.OutOrStdout(), output.Object{
 				"configuration": config.Number, "faults": config.Faults, "replicas": replicas, "next_id": freeID, "attestation": config.Attestation != nil,
+				"rules": rulesObject(config.InForce()),
 			})
 		}
 		table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
@@ -88,6 +89,7 @@ func memberListCommand() *cobra.Command {
 			fmt.Fprintf(table, "%d\t%s\t%.16s\t%.16s\n", r.ID, r.Address, r.Identity, config.USIG(i))
 		}
 		fmt.Fprintf(table, "\nConfiguration %d: N = %d and f = %d. The next free id is %d.\n", config.Number, config.N(), config.Faults, freeID)
+		showRules(table, config)
 		if config.Attestation != nil {
 			fmt.Fprintf(table, "Attestation is required: %s.\n", admin.PolicySummary(config.Attestation))
 		}

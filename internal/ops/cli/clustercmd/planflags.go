@@ -1,6 +1,7 @@
 package clustercmd
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/duobft/duobft/internal/ops/setup"
@@ -19,14 +20,14 @@ type planFlags struct {
 	usig               string
 }
 
-func addPlanFlags(cmd *cobra.Command) *planFlags {
+func addPlanFlags(cmd *cobra.Command, app App) *planFlags {
 	set := pflag.NewFlagSet("plan", pflag.ContinueOnError)
 	f := &planFlags{set: set, usig: "process"}
 	set.SortFlags, cmd.Flags().SortFlags = false, false
 	set.IntVar(&f.replicas, "replicas", setup.DefaultReplicas, "the number of replicas, N, up to 128")
 	set.IntVar(&f.basePort, "base-port", setup.DefaultBasePort, "replica i listens on 127.0.0.1 at this port plus i, and serves metrics 100 ports higher (N higher if N is over 100)")
 	set.StringSliceVar(&f.hosts, "hosts", nil, `the replicas' addresses, such as "a:7400,b:7400", in place of --base-port; their number is N`)
-	f.settings = addSettingsFlags(set)
+	f.settings = addSettingsFlags(set, app)
 	addViewTimeoutFlag(set, &f.viewTimeout)
 	set.StringSliceVar(&f.clients, "clients", []string{setup.DefaultClient}, "the clients' names; the first goes to DIR/client, and the others to DIR/client-NAME")
 	cmd.Flags().AddFlagSet(set)
@@ -39,8 +40,10 @@ func (f *planFlags) addUSIGFlag(cmd *cobra.Command) {
 }
 
 // addSettingsFlags declares the settings that all replicas share. Call its result once the flags are parsed.
-func addSettingsFlags(set *pflag.FlagSet) func() setup.Settings {
-	s := setup.DefaultSettings()
+func addSettingsFlags(set *pflag.FlagSet, app App) func() setup.Settings {
+	s, program := setup.DefaultSettings(), app.Application.Rules()
+	name := set.String("app", program.App, "the `NAME` of the application; a program with another name refuses to run the cluster")
+	version := set.Int("app-version", 0, fmt.Sprintf("the version of the application to start on (default: 1, and for %s the newest)", program.App))
 	set.IntVar(&s.Faults, "faults", 0, "f, how many replicas may be down or lying at once; DuoBFT needs N >= 3f+1, and MinBFT N >= 2f+1 (default: the most that N allows)")
 	set.StringVar((*string)(&s.Protocol), "protocol", string(s.Protocol), `"duobft" has both commit levels; "minbft" has only the hybrid level`)
 	set.StringVar((*string)(&s.Votes), "votes", string(s.Votes), `"all" sends votes to every replica; "linear" sends them only to the primary`)
@@ -59,6 +62,9 @@ func addSettingsFlags(set *pflag.FlagSet) func() setup.Settings {
 			Window:          given(set, "window", &s.Window),
 			CheckpointBytes: given(set, "checkpoint-bytes", &s.CheckpointBytes),
 			Sessions:        given(set, "sessions", &s.Sessions),
+			App:             given(set, "app", name),
+			AppVersion:      given(set, "app-version", version),
+			Program:         program,
 		}
 	}
 }

@@ -20,6 +20,8 @@ import (
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/ops/cli"
 	"github.com/duobft/duobft/internal/ops/cli/output"
+	"github.com/duobft/duobft/internal/protocol/cluster"
+	"github.com/duobft/duobft/internal/protocol/state"
 	"github.com/spf13/cobra"
 )
 
@@ -27,12 +29,17 @@ import (
 type App struct {
 	// Execute runs the application's commands in a replica.
 	Execute duobft.App
+	// Application describes Execute. It is also what a new cluster records by default.
+	Application state.Application
 	// UsageErrors are the application's errors that mean wrong usage, and so have exit code 2.
 	UsageErrors []error
 	// Describe, if set, puts a receipt's command and result into words, and adds their JSON fields.
 	// Where it returns an empty string, the raw bytes are shown. It must quote all that it takes from the receipt.
 	Describe func(r *client.Receipt, fields output.Object) (command, result string)
 }
+
+// canRun returns why the application cannot run under some rules, or nil.
+func (app App) canRun(rules cluster.Rules) error { return app.Application.Rules().CanRun(rules) }
 
 // AddGroup adds commands to root, under a title in its help.
 func AddGroup(root *cobra.Command, title string, commands ...*cobra.Command) {

@@ -15,9 +15,9 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// ChangeCommands returns the commands that list and change a cluster's members and keys.
+// ChangeCommands returns the commands that list and change a cluster's members, keys and rules.
 func ChangeCommands() []*cobra.Command {
-	return []*cobra.Command{memberCommand(), clientsCommand(), adminsCommand(), attestationCommand(), recoverCommand(), changeCommand()}
+	return []*cobra.Command{memberCommand(), clientsCommand(), adminsCommand(), attestationCommand(), recoverCommand(), upgradeCommand(), changeCommand()}
 }
 
 // changeHelp ends the help of each group of commands that draft changes.
@@ -59,9 +59,11 @@ func partyCommand(cmd *cobra.Command, run func(ctx context.Context, party *admin
 }
 
 // proposalCommand makes cmd sign the change that build returns, and then apply it or write it to --out.
+// If there is nothing to change, build says so and returns nil.
 func proposalCommand(cmd *cobra.Command, build func(ctx context.Context, party *admin.Party, args []string) (*admin.Change, error)) *cobra.Command {
 	out := cmd.Flags().String("out", "", "write the change, with any signatures from --admin, to a new `FILE`, and do not apply it")
 	signers := cmd.Flags().StringArray("admin", nil, "sign with the administrator's key in `DIR`; may be repeated")
+	addJSONFlag(cmd)
 	return partyCommand(cmd, func(ctx context.Context, party *admin.Party, args []string) error {
 		if *out == "" && len(*signers) == 0 {
 			return usage.Errorf("a change needs signatures: give --admin DIR to sign and apply it now, or --out FILE to collect them")
@@ -70,19 +72,59 @@ func proposalCommand(cmd *cobra.Command, build func(ctx context.Context, party *
 		if err != nil {
 			return err
 		}
+		if change == nil {
+			return showOutcome(cmd, party, output.Object{"applied": false})
+		}
 		if err := change.SignWith(*signers); err != nil {
 			return err
 		}
-		showChange(cmd.OutOrStdout(), change)
+		showChange(prose(cmd), change)
 		if *out == "" {
-			return party.Apply(ctx, change, showProgress(cmd))
+			return apply(ctx, cmd, party, change)
 		}
 		if err := change.CreateFile(*out); err != nil {
 			return err
 		}
 		fmt.Fprintf(cmd.ErrOrStderr(), "Nothing has changed yet. Each administrator: duobft change sign %s --admin DIR\nThen: duobft change apply %[1]s\n", output.ShellWord(*out))
-		return nil
+		return showOutcome(cmd, party, output.Object{"applied": false, "change": change.Digest().String(), "file": *out})
 	})
+}
+
+func apply(ctx context.Context, cmd *cobra.Command, party *admin.Party, change *admin.Change) error {
+	if err := party.Apply(ctx, change, showProgress(cmd)); err != nil {
+		return err
+	}
+	if change.Upgrades() {
+		fmt.Fprintf(prose(cmd), "The new rules are on: %v.\n", change.Result().InForce())
+	}
+	return showOutcome(cmd, party, output.Object{"applied": true, "change": change.Digest().String()})
+}
+
+func addJSONFlag(cmd *cobra.Command) {
+	cmd.Flags().Bool("json", false, "print the result as JSON, and the description of the change on standard error")
+}
+
+func wantsJSON(cmd *cobra.Command) bool {
+	asJSON, _ := cmd.Flags().GetBool("json")
+	return asJSON
+}
+
+// prose is where a change is described in words. With --json, standard output has only the result.
+func prose(cmd *cobra.Command) io.Writer {
+	if wantsJSON(cmd) {
+		return cmd.ErrOrStderr()
+	}
+	return cmd.OutOrStdout()
+}
+
+// showOutcome prints the result for --json: the given fields, and the configuration in force.
+func showOutcome(cmd *cobra.Command, party *admin.Party, fields output.Object) error {
+	if !wantsJSON(cmd) {
+		return nil
+	}
+	config := party.History.Current()
+	fields["configuration"], fields["faults"], fields["rules"] = config.Number, config.Faults, rulesObject(config.InForce())
+	return output.PrintJSON(cmd.OutOrStdout(), fields)
 }
 
 // draftCommand is proposalCommand for a change that edits the next configuration.
@@ -112,9 +154,9 @@ func showProgress(cmd *cobra.Command) admin.Progress {
 		NotReady: func(problem string) {
 			fmt.Fprintf(cmd.ErrOrStderr(), "Warning: %s, so it counts as one of the f faulty.\n", output.EscapeControls(problem))
 		},
-		Answered: func(id int, outcome string) { fmt.Fprintf(cmd.OutOrStdout(), "Replica %d %s.\n", id, outcome) },
+		Answered: func(id int, outcome string) { fmt.Fprintf(prose(cmd), "Replica %d %s.\n", id, outcome) },
 		InForce: func(config *cluster.Config) {
-			fmt.Fprintf(cmd.OutOrStdout(), "Configuration %d is in force, with N = %d and f = %d.\n", config.Number, config.N(), config.Faults)
+			fmt.Fprintf(prose(cmd), "Configuration %d is in force, with N = %d and f = %d.\n", config.Number, config.N(), config.Faults)
 		},
 	}
 }

@@ -16,22 +16,23 @@ import (
 )
 
 // inheritedFlags take their defaults from the backup.
-var inheritedFlags = []string{"replicas", "faults", "protocol", "votes", "chains", "primaries", "window", "checkpoint-bytes", "sessions", "clients"}
+var inheritedFlags = []string{"app", "app-version", "replicas", "faults", "protocol", "votes", "chains", "primaries", "window", "checkpoint-bytes", "sessions", "clients"}
 
-func backupRestoreCommand() *cobra.Command {
+func backupRestoreCommand(app App) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "restore FILE --dir NEW",
 		Short: "Make a new cluster that starts from a backup",
 		Long: `Checks FILE, and then does what "init" does, with the backup's state in every replica.
 The cluster has a new id and new keys, so the old cluster's directories do not work
 with it. The number of replicas, the settings and the clients' names come from the
-backup, unless flags say otherwise. Nothing is ever overwritten.`,
+backup, unless flags say otherwise. The application and its version are always the
+backup's. Nothing is ever overwritten.`,
 		Example: "  duobft backup restore monday.backup --dir restored --from cluster/client",
 		Args:    cli.Operands(1, 1),
 	}
 	dir := cmd.Flags().String("dir", "", "write the cluster under `DIR`")
 	from := cmd.Flags().String("from", "", "the old cluster.toml, or a directory that has one, to check the signatures against")
-	flags := addPlanFlags(cmd)
+	flags := addPlanFlags(cmd, app)
 	flags.addUSIGFlag(cmd)
 	for _, name := range inheritedFlags {
 		cli.DescribeDefault(flags.set.Lookup(name), "the backup's")
@@ -55,13 +56,17 @@ backup, unless flags say otherwise. Nothing is ever overwritten.`,
 			return err
 		}
 		warnOfLostNames(stderr, h, plan.Clients)
-		plan.Fill = func(replicaDir string) error { return loadBackup(ctx, args[0], replicaDir, stderr) }
+		var ours bool
+		plan.Fill = func(replicaDir string) (err error) {
+			ours, err = loadBackup(ctx, app, args[0], replicaDir, stderr)
+			return err
+		}
 		if err := createCluster(cmd, *dir, plan); err != nil {
 			return err
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "It starts from the state of cluster %s at height %d. %s is the client %q.\n",
 			h.Config.ID.Short(), h.Checkpoint.Slot, clusterdir.ClientDir(*dir), plan.Clients[0])
-		showNextSteps(cmd.OutOrStdout(), *dir, plan)
+		showNextSteps(cmd.OutOrStdout(), *dir, plan, ours)
 		return nil
 	}
 	return cmd
@@ -73,13 +78,13 @@ func warnOfLostNames(stderr io.Writer, h *backup.Header, names []string) {
 	}
 }
 
-func backupLoadCommand() *cobra.Command {
+func backupLoadCommand(app App) *cobra.Command {
 	return dirCommand(&cobra.Command{
 		Use:   "load FILE --dir REPLICA",
 		Short: `Give one replica the state of a cluster made with "assemble --backup"`,
 		Long: `Fills one replica's store from FILE, in a cluster made with "assemble --backup". Run
 it after "join", while the replica is stopped. The backup must hold the state that
-the replica's cluster.toml names.
+the replica's cluster.toml names, and have the same rules.
 
 A replica that already has state is left as it is. A replica that starts without the
 state fetches it from its peers.`,
@@ -88,18 +93,32 @@ state fetches it from its peers.`,
 	}, "the replica's directory", func(cmd *cobra.Command, dir string, args []string) error {
 		ctx, stop := UntilSignal(cmd.Context())
 		defer stop()
-		if err := loadBackup(ctx, args[0], dir, cmd.ErrOrStderr()); err != nil {
+		ours, err := loadBackup(ctx, app, args[0], dir, cmd.ErrOrStderr())
+		if err != nil {
 			return err
 		}
-		fmt.Fprintf(cmd.OutOrStdout(), "%s has the backup's state. Start it: duobft serve --dir %s\n", dir, output.ShellWord(dir))
+		next := "Start your application's own program on it."
+		if ours {
+			next = "Start it: duobft serve --dir " + output.ShellWord(dir)
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "%s has the backup's state. %s\n", dir, next)
 		return nil
 	})
 }
 
-func loadBackup(ctx context.Context, path, dir string, stderr io.Writer) error {
+// loadBackup fills a replica's store, and reports whether app can run the replica. The rules alone do
+// not tell, because a program that gives no name may have written the state.
+func loadBackup(ctx context.Context, app App, path, dir string, stderr io.Writer) (ours bool, err error) {
 	replica, err := clusterdir.LoadReplica(dir)
 	if err != nil {
-		return err
+		return false, err
 	}
-	return setup.LoadBackup(ctx, path, replica, progressOf(stderr, fmt.Sprintf("Loading replica %d", replica.ID)))
+	if err := setup.LoadBackup(ctx, path, replica, progressOf(stderr, fmt.Sprintf("Loading replica %d", replica.ID))); err != nil {
+		return false, err
+	}
+	foreign := false
+	if marker := app.Application.Marker; marker != nil {
+		foreign, err = backup.Foreign(replica, marker)
+	}
+	return !foreign && app.canRun(replica.Config.InForce()) == nil, err
 }

@@ -20,9 +20,10 @@ import (
 // Serve returns the command that runs one replica of app.
 func Serve(app App) *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "serve --dir DIR",
-		Short:   "Run one replica",
-		Long:    "Runs one replica until SIGTERM or SIGINT, which stop it cleanly.",
+		Use:   "serve --dir DIR",
+		Short: "Run one replica",
+		Long: `Runs one replica until SIGTERM or SIGINT, which stop it cleanly. The exit code is 2
+if the cluster runs another application, or has rules that this program is too old for.`,
 		Example: "  duobft serve --dir cluster/replica-0",
 		Args:    cli.Operands(0, 0),
 	}
@@ -37,8 +38,8 @@ func Serve(app App) *cobra.Command {
 		if _, port, _ := net.SplitHostPort(*address); *address != "" && !isPort(port) {
 			return usage.Errorf(`--metrics is %q: write HOST:PORT, or ":7500" for every interface`, *address)
 		}
-		return runReplicas(cmd.Context(), logs, serve.Options{
-			App: app.Execute, Dirs: []string{*dir}, Metrics: given(cmd.Flags(), "metrics", address), Pprof: *profiles,
+		return runReplicas(cmd.Context(), app, logs, serve.Options{
+			Dirs: []string{*dir}, Metrics: given(cmd.Flags(), "metrics", address), Pprof: *profiles,
 		})
 	}
 	return cmd
@@ -58,7 +59,7 @@ to appear. So in a script, run "init" before you start "up" in the background.`,
 		Args:    cli.Operands(0, 0),
 	}
 	dir := cmd.Flags().String("dir", "", "the cluster's directory")
-	logs, flags := AddLogFlags(cmd, slog.LevelWarn), addPlanFlags(cmd)
+	logs, flags := AddLogFlags(cmd, slog.LevelWarn), addPlanFlags(cmd, app)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if err := requireDir(*dir, "a cluster's directory, or a new one"); err != nil {
 			return err
@@ -68,7 +69,7 @@ to appear. So in a script, run "init" before you start "up" in the background.`,
 			logs.Logger().Warn("the cluster exists and keeps its settings", "ignored", strings.Join(ignored, " "))
 		}
 		if err == nil && len(dirs) == 0 {
-			dirs, err = createReplicas(cmd, *dir, flags.options())
+			dirs, err = createReplicas(cmd, app, *dir, flags.options())
 		}
 		if err != nil {
 			return err
@@ -80,7 +81,7 @@ to appear. So in a script, run "init" before you start "up" in the background.`,
 		if len(gone) > 0 {
 			logs.Logger().Warn("these replicas have left the cluster, and are not started", "directories", strings.Join(gone, " "))
 		}
-		return runReplicas(cmd.Context(), logs, serve.Options{App: app.Execute, Dirs: dirs, Leavers: leavers, Started: func() {
+		return runReplicas(cmd.Context(), app, logs, serve.Options{Dirs: dirs, Leavers: leavers, Started: func() {
 			fmt.Fprintf(cmd.OutOrStdout(), "The cluster is up; Ctrl-C stops it. In another terminal, try:\n  duobft put --dir %s greeting hello\n",
 				output.ShellWord(clusterdir.ClientDir(*dir)))
 		}})
@@ -94,10 +95,13 @@ func isPort(text string) bool {
 }
 
 // createReplicas makes a cluster, and returns its replicas' directories.
-func createReplicas(cmd *cobra.Command, dir string, options setup.Options) ([]string, error) {
+func createReplicas(cmd *cobra.Command, app App, dir string, options setup.Options) ([]string, error) {
 	plan, err := options.Plan(nil)
 	if err != nil {
 		return nil, err
+	}
+	if err := app.canRun(plan.Rules); err != nil {
+		return nil, fmt.Errorf("%w: leave out --app and --app-version, or make the cluster with `duobft init` and start your own program on it", err)
 	}
 	if err := createCluster(cmd, dir, plan); err != nil {
 		return nil, err
@@ -106,10 +110,10 @@ func createReplicas(cmd *cobra.Command, dir string, options setup.Options) ([]st
 }
 
 // runReplicas runs replicas until a signal comes or one of them fails.
-func runReplicas(ctx context.Context, logs *LogFlags, options serve.Options) error {
+func runReplicas(ctx context.Context, app App, logs *LogFlags, options serve.Options) error {
 	ctx, stop := UntilSignal(ctx)
 	defer stop()
-	options.Log = logs.Logger()
+	options.App, options.Application, options.Log = app.Execute, app.Application, logs.Logger()
 	if len(options.Dirs) > 1 {
 		// Otherwise each replica would warn that it has lost the others.
 		options.Stopping = func() { logs.level.LevelVar.Set(slog.LevelError) }

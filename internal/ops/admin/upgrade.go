@@ -1,0 +1,134 @@
+package admin
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/duobft/duobft/internal/ops/usage"
+	"github.com/duobft/duobft/internal/protocol/cluster"
+)
+
+// Upgrade is what the members' programs allow.
+type Upgrade struct {
+	// Rules are the newest that N−f members can run.
+	Rules cluster.Rules
+	// Change turns them on. It is nil if they are in force.
+	Change *Change
+	// NotReady says what is wrong with each member that cannot run them, and Ahead what each
+	// member has whose rules are newer still.
+	NotReady, Ahead []string
+}
+
+// Upgrade asks the members for their programs, and drafts the change to the newest rules that N−f of
+// them can run. If app is not empty, it becomes the application's name. The answers carry no proof,
+// but the rules that f members claim are never enough.
+func (p *Party) Upgrade(ctx context.Context, app string) (*Upgrade, error) {
+	if err := (cluster.Rules{Engine: cluster.NewestEngine, App: app, Version: 1}).Validate(); err != nil {
+		return nil, usage.Errorf("%w", err)
+	}
+	config := p.History.Current()
+	u, err := planUpgrade(config, ask(ctx, config.Replicas, p.History), app)
+	if err != nil || u.Rules == config.InForce() {
+		return u, err
+	}
+	draft := NewDraft(p.History)
+	draft.Next.Rules = u.Rules
+	u.Change, err = draft.Change(time.Now())
+	return u, err
+}
+
+// planUpgrade chooses the rules, given an answer from each of a configuration's replicas.
+func planUpgrade(config *cluster.Config, answers []answer, app string) (*Upgrade, error) {
+	var programs []cluster.Rules
+	var members []string
+	for i, a := range answers {
+		if r := config.Replicas[i]; a.err != nil {
+			members = append(members, silence(r, a.err))
+		} else {
+			programs, members = append(programs, a.Program), append(members, fmt.Sprintf("%s has %v", nameOf(r), a.Program))
+		}
+	}
+	refuse := func(cause, cure string) (*Upgrade, error) {
+		return nil, errors.New(cause + ":\n  " + strings.Join(members, "\n  ") + "\nNothing was sent. " + cure + ", and try again")
+	}
+	if len(programs) < config.Quorum() {
+		return refuse(fmt.Sprintf("only %d of the %d members told which rules they have, and %d are needed", len(programs), config.N(), config.Quorum()), "Start the others")
+	}
+
+	inForce := config.InForce()
+	rules, found := newestRules(config, programs, cmp.Or(app, inForce.App, commonName(config, programs)))
+	u := &Upgrade{Rules: rules}
+	for i, a := range answers {
+		if problem := a.unfit(config.Replicas[i], rules); problem != "" {
+			u.NotReady = append(u.NotReady, problem)
+		}
+		if a.err == nil && isAhead(a.Program, rules) {
+			u.Ahead = append(u.Ahead, members[i])
+		}
+	}
+	const refused = "the upgrade is refused, as it would leave no working quorum: "
+	switch {
+	case !found:
+		wanted := inForce
+		if app != "" {
+			wanted.Engine, wanted.App = max(wanted.Engine, cluster.FirstEngine+1), app
+		}
+		return refuse(fmt.Sprintf(refused+"fewer than %d members can run %v", config.Quorum(), wanted), "Give them a program that can")
+	case rules == inForce && len(u.Ahead) > 0:
+		return refuse(fmt.Sprintf(refused+"some members have newer rules than those in force (%v), but fewer than the %d needed", inForce, config.Quorum()),
+			"Give the other members the newer program")
+	}
+	return u, nil
+}
+
+// commonName is the name that f+1 programs give, if N−f can run that application. No two names can be so.
+func commonName(config *cluster.Config, programs []cluster.Rules) string {
+	named := map[string]int{}
+	for _, program := range programs {
+		named[program.App]++
+	}
+	for name, count := range named {
+		if _, runs := newestRules(config, programs, name); name != "" && count >= config.Witnesses() && runs {
+			return name
+		}
+	}
+	return ""
+}
+
+// newestRules finds the newest rules of an application that N−f programs can run, and that may follow
+// those in force. A newer engine counts for more than a newer version of the application.
+func newestRules(config *cluster.Config, programs []cluster.Rules, app string) (newest cluster.Rules, found bool) {
+	inForce := config.InForce()
+	for _, program := range programs {
+		// Of the programs that have this engine, the one at place N−f from the newest sets the version.
+		rules := cluster.Rules{Engine: program.Engine, App: app, Version: 1}
+		var versions []int
+		for _, other := range programs {
+			if other.CanRun(rules) == nil {
+				versions = append(versions, other.Version)
+			}
+		}
+		if len(versions) < config.Quorum() {
+			continue
+		}
+		if slices.Sort(versions); app != "" {
+			rules.Version = versions[len(versions)-config.Quorum()]
+		}
+		if rules.Validate() == nil && rules.Engine >= max(inForce.Engine, newest.Engine) && rules.Version >= inForce.Version {
+			newest, found = rules, true
+		}
+	}
+	return newest, found
+}
+
+// isAhead reports whether a program of the rules' application has something that they lack: a newer
+// version, or a name.
+func isAhead(program, rules cluster.Rules) bool {
+	return !errors.Is(program.CanRun(rules), cluster.ErrWrongProgram) &&
+		(program.Engine > rules.Engine || program.Version > rules.Version || program.App != "" && rules.App == "")
+}
