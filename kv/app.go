@@ -28,9 +28,7 @@ const (
 var _ duobft.App = App
 
 // Application returns the name and the version of [App], for [duobft.WithApplication].
-func Application() duobft.Application {
-	return duobft.Application{Name: kvop.Application.Name, Version: kvop.Application.Version}
-}
+func Application() duobft.Application { return duobft.Application{Name: "kv", Version: 1} }
 
 // App is the key-value application. Pass it to [duobft.Start], with [Application].
 func App(tx *duobft.Tx, command []byte) ([]byte, error) { return run(tx, command, retention) }

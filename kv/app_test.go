@@ -67,7 +67,7 @@ func (s *solo) raw(command []byte) ([]byte, error) {
 	result := must(s.state.Run(wire.Ref{}, wire.NewPayload([]*wire.Request{request})))[0].Results[0]
 	expectError(s.t, s.state.Finalize(), nil)
 	// After every command of every test, the state must be recognizable as this application's.
-	expect(s.t, "a state without the marker", must(s.state.Foreign(kvop.Application.Marker)), false)
+	expect(s.t, "a state without the marker", must(s.state.Foreign([]byte(kvop.HeadKey))), false)
 	if result.Outcome != wire.OK {
 		return nil, withKind(&client.AppError{Message: string(result.Value)})
 	}

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/duobft/duobft/internal/host/clusterdir"
-	"github.com/duobft/duobft/internal/kvstore/kvop"
+	"github.com/duobft/duobft/internal/ops/kvapp"
 	"github.com/duobft/duobft/internal/protocol/cluster"
 )
 
@@ -79,7 +79,7 @@ func fillVolumes(root string) error {
 }
 
 func makeCluster(dir string) error {
-	plan := clusterdir.Plan{Settings: cluster.Settings{Faults: clusterdir.MostFaults}, Rules: kvop.Application.Rules(), Daemons: true}
+	plan := clusterdir.Plan{Settings: cluster.Settings{Faults: clusterdir.MostFaults}, Rules: kvapp.Application.Rules(), Daemons: true}
 	for id := range replicas {
 		plan.Addresses = append(plan.Addresses, fmt.Sprintf("replica-%d:7400", id))
 	}

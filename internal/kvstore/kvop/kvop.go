@@ -25,6 +25,10 @@ const (
 	MaxTTL    = 9_000_000_000
 )
 
+// HeadKey is where the application's state has the store's counters. Every command that writes changes
+// one of them, so a state of the key-value store is empty or has this key.
+const HeadKey = "r"
+
 // The application's errors. Each reaches the client as a text that starts with one of these.
 var (
 	ErrEmptyKey       = errors.New("the key is empty")

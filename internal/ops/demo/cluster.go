@@ -13,7 +13,7 @@ import (
 	"github.com/duobft/duobft"
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/host/clusterdir"
-	"github.com/duobft/duobft/internal/kvstore/kvop"
+	"github.com/duobft/duobft/internal/ops/kvapp"
 	"github.com/duobft/duobft/internal/ops/linkdelay"
 	"github.com/duobft/duobft/internal/ops/localhost"
 	"github.com/duobft/duobft/internal/protocol/cluster"
@@ -25,7 +25,7 @@ func newCluster(dir string) (*localhost.Ports, error) {
 	if err != nil {
 		return nil, err
 	}
-	plan := clusterdir.Plan{Settings: cluster.Settings{Faults: clusterdir.MostFaults}, Rules: kvop.Application.Rules(), Addresses: ports.Addresses}
+	plan := clusterdir.Plan{Settings: cluster.Settings{Faults: clusterdir.MostFaults}, Rules: kvapp.Application.Rules(), Addresses: ports.Addresses}
 	if _, err := clusterdir.Init(dir, plan); err != nil {
 		ports.Release()
 		return nil, err

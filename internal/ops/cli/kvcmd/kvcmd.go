@@ -4,8 +4,8 @@
 package kvcmd
 
 import (
-	"github.com/duobft/duobft/internal/kvstore/kvop"
 	"github.com/duobft/duobft/internal/ops/cli/clustercmd"
+	"github.com/duobft/duobft/internal/ops/kvapp"
 	"github.com/duobft/duobft/kv"
 	"github.com/spf13/cobra"
 )
@@ -13,7 +13,7 @@ import (
 // App describes the key-value store to the commands of package clustercmd.
 var App = clustercmd.App{
 	Execute:     kv.App,
-	Application: kvop.Application,
+	Application: kvapp.Application,
 	UsageErrors: []error{kv.ErrEmptyKey, kv.ErrKeyTooLarge, kv.ErrValueTooLarge},
 	Describe:    describePut,
 }
