@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/duobft/duobft/internal/host/transport"
 	"github.com/duobft/duobft/internal/protocol/replica"
 	"github.com/duobft/duobft/internal/protocol/usig"
 	"github.com/duobft/duobft/internal/protocol/wire"
@@ -21,8 +22,8 @@ const (
 
 // network is the sending half of a transport.Server.
 type network interface {
-	Send(to int, message []byte)
-	Broadcast(message []byte)
+	Send(to int, message transport.Message)
+	Broadcast(message transport.Message)
 	Answer(to wire.Route, message []byte)
 }
 
@@ -30,31 +31,34 @@ type network interface {
 type encodedOutput struct {
 	sync    bool
 	asks    []usig.Request
-	sends   []encoded[int]
-	answers []encoded[wire.Route]
+	sends   []encoded[int, transport.Message]
+	answers []encoded[wire.Route, []byte]
 	// calls must not block.
 	calls []func()
 	cost  int64
 }
 
-type encoded[A any] struct {
+type encoded[A, M any] struct {
 	to      A
-	message []byte
+	message M
 }
 
 func encodeOutput(o replica.Output) encodedOutput {
-	p := encodedOutput{sync: o.Sync, asks: o.Asks, sends: make([]encoded[int], len(o.Sends)), answers: make([]encoded[wire.Route], len(o.Answers))}
+	p := encodedOutput{
+		sync: o.Sync, asks: o.Asks,
+		sends: make([]encoded[int, transport.Message], len(o.Sends)), answers: make([]encoded[wire.Route, []byte], len(o.Answers)),
+	}
 	size := outputOverhead
 	for i, s := range o.Sends {
 		if i > 0 && s.Envelope == o.Sends[i-1].Envelope {
-			p.sends[i] = encoded[int]{s.To, p.sends[i-1].message}
+			p.sends[i] = encoded[int, transport.Message]{s.To, p.sends[i-1].message}
 			continue
 		}
-		p.sends[i] = encoded[int]{s.To, wire.EncodeEnvelope(s.Envelope)}
-		size += len(p.sends[i].message)
+		p.sends[i] = encoded[int, transport.Message]{s.To, transport.Encode(s.Envelope)}
+		size += len(p.sends[i].message.Bytes)
 	}
 	for i, a := range o.Answers {
-		p.answers[i] = encoded[wire.Route]{a.To, wire.EncodeToClient(a.Message)}
+		p.answers[i] = encoded[wire.Route, []byte]{a.To, wire.EncodeToClient(a.Message)}
 		size += len(p.answers[i].message)
 	}
 	p.cost = int64(min(size, outboxBytes))

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"github.com/duobft/duobft/internal/host/transport"
 	"github.com/duobft/duobft/internal/protocol/replica"
 	"github.com/duobft/duobft/internal/protocol/usig"
 	"github.com/duobft/duobft/internal/protocol/wire"
@@ -30,14 +31,14 @@ func newOutboxRig(t *testing.T) *outboxRig {
 	return r
 }
 
-func (r *outboxRig) Send(to int, _ []byte) {
+func (r *outboxRig) Send(to int, _ transport.Message) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.released = append(r.released, to)
 }
 
-func (r *outboxRig) Broadcast([]byte)          {}
-func (r *outboxRig) Answer(wire.Route, []byte) {}
+func (r *outboxRig) Broadcast(transport.Message) {}
+func (r *outboxRig) Answer(wire.Route, []byte)   {}
 
 func output(id int, sync bool) replica.Output {
 	return replica.Output{Sync: sync, Sends: []replica.Send{{To: id, Envelope: wire.Envelope{Message: &wire.Fetch{}}}}}
@@ -114,7 +115,7 @@ func TestStalledDiskHoldsBackTheLoop(t *testing.T) {
 func TestOneEncodingServesEveryReceiver(t *testing.T) {
 	e := wire.Envelope{Message: &wire.Fetch{Height: 1}}
 	p := encodeOutput(replica.Output{Sends: []replica.Send{{To: 1, Envelope: e}, {To: 2, Envelope: e}, output(3, false).Sends[0]}})
-	if &p.sends[0].message[0] != &p.sends[1].message[0] || slices.Equal(p.sends[1].message, p.sends[2].message) {
+	if &p.sends[0].message.Bytes[0] != &p.sends[1].message.Bytes[0] || slices.Equal(p.sends[1].message.Bytes, p.sends[2].message.Bytes) {
 		t.Fatalf("encoded as %v", p.sends)
 	}
 }

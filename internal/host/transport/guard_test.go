@@ -89,8 +89,8 @@ func TestBadFramesEndTheStream(t *testing.T) {
 	h := r.serve(0)
 	for _, messages := range [][][]byte{
 		{[]byte("junk")},
-		slices.Repeat([][]byte{testnet.Chunk(1, 0)}, link.FrameMessages+1),
-		slices.Repeat([][]byte{testnet.Chunk(1, 1<<20)}, 9),
+		slices.Repeat([][]byte{testnet.Chunk(1, 0).Bytes}, link.FrameMessages+1),
+		slices.Repeat([][]byte{testnet.Chunk(1, 1<<20).Bytes}, 9),
 	} {
 		s, err := r.Open(testnet.ReplicaSeed(1), testnet.AsPeer(r.Config))
 		testnet.Must(t, err)
@@ -110,7 +110,7 @@ func TestBadFramesEndTheStream(t *testing.T) {
 
 	s, err := r.Open(testnet.ReplicaSeed(1), testnet.AsPeer(r.Config))
 	testnet.Must(t, err)
-	testnet.Must(t, s.Send(&rpc.Frame{Messages: [][]byte{testnet.Chunk(2, 0)}}))
+	testnet.Must(t, s.Send(&rpc.Frame{Messages: [][]byte{testnet.Chunk(2, 0).Bytes}}))
 	h.ExpectChunk(t, 1, 2, 0)
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"log/slog"
 	"net"
+	"time"
 
 	"github.com/duobft/duobft/internal/host/transport/clients"
 	"github.com/duobft/duobft/internal/host/transport/exchange"
@@ -32,6 +33,7 @@ type PortOptions struct {
 type Port struct {
 	socket  *port.Port
 	updater *exchange.Updater
+	grace   time.Duration
 }
 
 // OpenPort starts to accept connections. Closing the Port closes the listener.
@@ -42,7 +44,7 @@ func openPort(o PortOptions, limits port.Limits) (*Port, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Port{socket: socket, updater: exchange.NewUpdater(socket, o.Follower)}
+	p := &Port{socket: socket, updater: exchange.NewUpdater(socket, o.Follower), grace: limits.Grace}
 	socket.Start(exchange.NewServer(p.updater, cmp.Or(o.Program, cluster.FirstRules), exchange.DefaultLimits).Serve)
 	return p, nil
 }
@@ -72,6 +74,16 @@ func (p *Port) Wait() { p.updater.Poll(p.socket.RefuseLinks()) }
 // Move takes the Port to a history, which may be the same one. The current Server gets no more
 // connections, and has a short time in the background to send what it was given.
 func (p *Port) Move(history *membership.History) { p.socket.Move(history) }
+
+// Linger takes the place of Serve or Wait for a replica that cannot go on after a Move. It returns
+// when the last Server has had its time, or ctx has ended. Until then the Port hands out its history.
+func (p *Port) Linger(ctx context.Context) {
+	p.socket.RefuseLinks()
+	select {
+	case <-ctx.Done():
+	case <-time.After(p.grace):
+	}
+}
 
 // Done is closed when the Port stops, because of Close or because its listener was closed.
 func (p *Port) Done() <-chan struct{} { return p.socket.Context().Done() }

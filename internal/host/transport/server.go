@@ -57,12 +57,11 @@ func serve(o ServerOptions, limits port.Limits) (*Server, error) {
 	return s, err
 }
 
-// Send queues an encoded wire.Envelope for a replica, or drops it. The message is not copied, and
-// must not change.
-func (s *Server) Send(to int, message []byte) { s.mesh.Send(to, message) }
+// Send queues a message for a replica, or drops it. Its bytes are not copied, and must not change.
+func (s *Server) Send(to int, message Message) { s.mesh.Send(to, message) }
 
 // Broadcast is Send to every other member. It leaves out the leavers.
-func (s *Server) Broadcast(message []byte) { s.mesh.Broadcast(message) }
+func (s *Server) Broadcast(message Message) { s.mesh.Broadcast(message) }
 
 // Answer queues an encoded wire.ToClient for a client process, or drops it.
 func (s *Server) Answer(to wire.Route, message []byte) { s.clients.Answer(to, message) }

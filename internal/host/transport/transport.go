@@ -16,6 +16,9 @@
 // Sending never blocks. A message is dropped if its connection is down or its queue is full, and
 // the protocol sends again whatever matters. A slow receiver slows only the stream that it reads.
 //
+// The two ends of a link use the newest wire version that both have, and a message that needs a newer
+// one is dropped. A replica whose version is too old for the rules in force gets no link.
+//
 // A link belongs to one epoch. Two parties at different epochs get no link. They call [Exchange]
 // instead, which uses the same port and needs no keys. It carries updates, which are the entries of
 // the history: handovers and recovery orders.
@@ -28,12 +31,15 @@ import (
 	"github.com/duobft/duobft/internal/host/transport/exchange"
 	"github.com/duobft/duobft/internal/host/transport/link"
 	"github.com/duobft/duobft/internal/protocol/membership"
+	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
 // The types of the parts that callers need. Each is described where it is defined.
 type (
 	// DialFunc opens a connection to an address from the cluster file.
 	DialFunc = link.DialFunc
+	// Message is an encoded message for a peer.
+	Message = link.Message
 	// Client is one client process's connections to all replicas.
 	Client = clients.Client
 	// ClientOptions say who a client process is.
@@ -51,7 +57,12 @@ var (
 	ErrOtherEpoch = link.ErrOtherEpoch
 	// ErrWrongCluster means that the other side does not have the pinned key, or does not know ours.
 	ErrWrongCluster = link.ErrWrongCluster
+	// ErrOldBuild means that the replica cannot run the rules in force, so it gets no link.
+	ErrOldBuild = link.ErrOldBuild
 )
+
+// Encode makes a Message, which may be sent to any number of peers.
+func Encode(e wire.Envelope) Message { return link.Encode(e) }
 
 // DialReplicas returns at once, and connects and reconnects in the background.
 func DialReplicas(o ClientOptions) (*Client, error) { return clients.Dial(o, link.DefaultTimeouts) }

@@ -60,7 +60,7 @@ func (c *calibration) measureTransport() error {
 	bounce := func(data []byte, limit time.Duration) error {
 		e := wire.Envelope{Message: &wire.Chunk{Entries: data}}
 		for from, server := range servers {
-			server.Send(1-from, wire.EncodeEnvelope(e))
+			server.Send(1-from, transport.Encode(e))
 			select {
 			case e = <-ends[1-from].heard:
 			case <-time.After(limit):

@@ -134,7 +134,7 @@ func (l *replicaLink) setState(channel *grpc.ClientConn, err error) {
 	l.channel, l.err, l.changed = channel, err, make(chan struct{})
 }
 
-func (l *replicaLink) Open(ctx context.Context, channel *grpc.ClientConn) (link.Stream, error) {
+func (l *replicaLink) Open(ctx context.Context, channel *grpc.ClientConn) (link.DialedStream, error) {
 	ctx = metadata.AppendToOutgoingContext(link.Introduce(ctx, l.options.Config), nonceKey, strconv.FormatUint(l.options.Nonce, 10))
 	return rpc.NewClientServiceClient(channel).Attach(ctx)
 }

@@ -135,7 +135,7 @@ type service struct {
 
 func (cs service) Attach(stream rpc.ClientService_AttachServer) error {
 	s := cs.server
-	c, err := s.listener.CheckStream(stream.Context())
+	c, _, err := s.listener.CheckStream(stream.Context())
 	if err != nil {
 		return err
 	}
@@ -162,7 +162,7 @@ func (cs service) Attach(stream rpc.ClientService_AttachServer) error {
 }
 
 func (cs service) Info(ctx context.Context, request *rpc.Frame) (*rpc.Frame, error) {
-	c, err := cs.server.listener.CheckCall(ctx)
+	c, version, err := cs.server.listener.CheckCall(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -170,6 +170,9 @@ func (cs service) Info(ctx context.Context, request *rpc.Frame) (*rpc.Frame, err
 	info, err := cs.server.handler.Info(ctx, c.Key())
 	if err != nil {
 		return nil, err
+	}
+	if version == 1 {
+		info.Details = nil // such a client refuses a field that it does not know
 	}
 	return &rpc.Frame{Messages: [][]byte{wire.EncodeInfo(info)}}, nil
 }

@@ -59,9 +59,8 @@ type Lifetime struct {
 }
 
 // The metadata of every call. These names are part of the wire format, which calls an epoch a
-// "stand".
+// "stand". The keys for the wire version are in version.go.
 const (
-	versionKey = "duobft-version"
 	clusterKey = "duobft-cluster"
 	epochKey   = "duobft-stand"
 )

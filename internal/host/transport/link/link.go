@@ -23,7 +23,7 @@ import (
 // User says which stream a Link opens, and is told what happens on it. It is called from the
 // goroutine of Run.
 type User interface {
-	Open(ctx context.Context, channel *grpc.ClientConn) (Stream, error)
+	Open(ctx context.Context, channel *grpc.ClientConn) (DialedStream, error)
 	Connected(channel *grpc.ClientConn)
 	// Disconnected is told of each failed attempt too.
 	Disconnected(err error)
@@ -36,15 +36,17 @@ type Link struct {
 	dial     DialFunc
 	tls      *tls.Config
 	timeouts Timeouts
-	queue    atomic.Pointer[Queue]
-	hurry    chan struct{}
+	// oldest is the oldest wire version that the replica may speak.
+	oldest int
+	queue  atomic.Pointer[Queue]
+	hurry  chan struct{}
 }
 
 // New makes a Link that stays down until Run.
 func New(from Endpoint, to cluster.Replica) *Link {
 	return &Link{
 		address: to.Address, dial: from.Dial.OrTCP(), tls: dialTLS(from.Config, to, from.Certificate), timeouts: from.Timeouts,
-		hurry: make(chan struct{}, 1),
+		oldest: wire.ReplicaVersion(from.Config), hurry: make(chan struct{}, 1),
 	}
 }
 
@@ -57,16 +59,19 @@ func (l *Link) Queue() *Queue { return l.queue.Load() }
 // QueueEarly makes a new Link keep messages while it connects, for the grace period at most.
 func (l *Link) QueueEarly() { l.queue.Store(NewQueue(QueueBytes, nil)) }
 
-// Introduce adds the metadata that every call must have: the version, the cluster and the epoch.
+// Introduce adds the metadata that every call must have: the versions, the cluster and the epoch.
 func Introduce(ctx context.Context, config *cluster.Config) context.Context {
 	return metadata.NewOutgoingContext(ctx, metadata.Pairs(
-		versionKey, strconv.Itoa(wire.OldestVersion), clusterKey, config.ID.String(), epochKey, EpochName(config)))
+		oldestKey, strconv.Itoa(wire.OldestVersion), newestKey, strconv.Itoa(wire.Version),
+		clusterKey, config.ID.String(), epochKey, EpochName(config)))
 }
 
-// Send queues a message, or drops it if the Link is down or its queue is full.
-func (l *Link) Send(message []byte) {
-	if q := l.queue.Load(); q != nil {
-		q.Push(message)
+// Send queues a message, or drops it if the Link is down, its queue is full, or the replica is not
+// known to have the message's version. A queue serves one connection, so a replica that restarts as
+// an older build gets nothing that was meant for the newer one.
+func (l *Link) Send(m Message) {
+	if q := l.queue.Load(); q != nil && int64(m.Since) <= q.version.Load() {
+		q.Push(m.Bytes)
 	}
 }
 
@@ -126,8 +131,13 @@ func (l *Link) attempt(ctx, serving context.Context, user User) error {
 	if err != nil {
 		return l.Explain(err)
 	}
+	version, err := agreed(s, l.oldest)
+	if err != nil {
+		return l.Explain(err)
+	}
 	l.queue.CompareAndSwap(nil, NewQueue(QueueBytes, nil))
 	q := l.queue.Load()
+	q.version.Store(int64(version))
 	defer l.queue.Store(nil)
 	defer q.finishAfter(serving)()
 	user.Connected(channel)

@@ -3,14 +3,12 @@ package link
 import (
 	"context"
 	"net"
-	"strconv"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 
-	"github.com/duobft/duobft/internal/protocol/wire"
 	"github.com/duobft/duobft/internal/protocol/wire/pb/rpc"
 )
 
@@ -57,29 +55,29 @@ func (l *Listener) Give(c *Conn) {
 	}
 }
 
-// CheckCall checks an incoming call's version, cluster and epoch, and returns its connection.
-func (l *Listener) CheckCall(ctx context.Context) (*Conn, error) {
-	if version := MetadataValue(ctx, versionKey); version != strconv.Itoa(wire.OldestVersion) {
-		return nil, status.Errorf(codes.FailedPrecondition,
-			"this replica speaks wire version %d, not %.20s; run the same release on both sides", wire.OldestVersion, version)
+// CheckCall checks an incoming call's cluster and epoch. It returns the call's connection, and the
+// wire version that it has agreed with the caller.
+func (l *Listener) CheckCall(ctx context.Context) (_ *Conn, version int, err error) {
+	if version, err = agree(ctx); err != nil {
+		return nil, 0, err
 	}
 	if id := l.endpoint.Config.ID; MetadataValue(ctx, clusterKey) != id.String() {
-		return nil, status.Errorf(codes.PermissionDenied, "this replica is of cluster %s; use a directory of that cluster", id.Short())
+		return nil, 0, status.Errorf(codes.PermissionDenied, "this replica is of cluster %s; use a directory of that cluster", id.Short())
 	}
 	if epoch := EpochName(l.endpoint.Config); MetadataValue(ctx, epochKey) != epoch {
-		return nil, status.Errorf(codes.Aborted, "this replica stands at %s", epoch)
+		return nil, 0, status.Errorf(codes.Aborted, "this replica stands at %s", epoch)
 	}
 	p, _ := peer.FromContext(ctx)
-	return p.AuthInfo.(*Conn), nil
+	return p.AuthInfo.(*Conn), version, nil
 }
 
 // CheckStream is CheckCall for a stream. It refuses a second stream on a connection.
-func (l *Listener) CheckStream(ctx context.Context) (*Conn, error) {
-	c, err := l.CheckCall(ctx)
+func (l *Listener) CheckStream(ctx context.Context) (_ *Conn, version int, _ error) {
+	c, version, err := l.CheckCall(ctx)
 	if err == nil && c.streaming.Swap(true) {
-		return nil, status.Error(codes.ResourceExhausted, "a connection carries one stream")
+		return nil, 0, status.Error(codes.ResourceExhausted, "a connection carries one stream")
 	}
-	return c, err
+	return c, version, err
 }
 
 // ServeStream tells the caller that its stream is accepted. It then sends what q holds, and gives

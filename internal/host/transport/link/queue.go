@@ -13,6 +13,8 @@ type Queue struct {
 	// shared, if set, counts the bytes in all the queues of one client key.
 	shared *atomic.Int64
 	ready  chan struct{}
+	// version is the wire version of the stream that a Link has opened. Until then it is the oldest.
+	version atomic.Int64
 
 	mu       sync.Mutex
 	messages [][]byte
@@ -23,7 +25,9 @@ type Queue struct {
 // NewQueue makes a Queue that holds up to maxBytes. Queues with the same shared counter have a
 // common bound too. The counter may be nil.
 func NewQueue(maxBytes int, shared *atomic.Int64) *Queue {
-	return &Queue{maxBytes: maxBytes, shared: shared, ready: make(chan struct{}, 1)}
+	q := &Queue{maxBytes: maxBytes, shared: shared, ready: make(chan struct{}, 1)}
+	q.version.Store(wire.OldestVersion)
+	return q
 }
 
 // Push adds a message, or drops it if there is no room.

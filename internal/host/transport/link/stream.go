@@ -6,6 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/grpc/metadata"
+
 	"github.com/duobft/duobft/internal/protocol/wire/pb/rpc"
 )
 
@@ -18,6 +20,12 @@ var errFinished = fmt.Errorf("the replica has moved on: %w", ErrOtherEpoch)
 type Stream interface {
 	Send(*rpc.Frame) error
 	Recv() (*rpc.Frame, error)
+}
+
+// DialedStream is the end that opened a stream.
+type DialedStream interface {
+	Stream
+	Header() (metadata.MD, error)
 }
 
 // finishAfter queues the stream's last, empty message once retired ends, unless stop is called

@@ -1,7 +1,11 @@
 package peers
 
 import (
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	"github.com/duobft/duobft/internal/host/transport/link"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/wire"
 	"github.com/duobft/duobft/internal/protocol/wire/pb/rpc"
@@ -38,11 +42,15 @@ type service struct {
 
 func (s service) Link(stream rpc.PeerService_LinkServer) error {
 	m := s.mesh
-	c, err := m.listener.CheckStream(stream.Context())
+	c, version, err := m.listener.CheckStream(stream.Context())
 	if err != nil {
 		return err
 	}
 	from := m.ids[c.Key()]
+	if config := m.router.Endpoint.Config; version < wire.ReplicaVersion(config) {
+		m.outbound[from].logOldBuild()
+		return refuseOldBuild(config)
+	}
 	m.outbound[from].link.RetryNow() // the peer is up, so our own link to it need not wait
 	return m.listener.ServeStream(c, stream, link.NewQueue(0, nil), func(message []byte) error {
 		e, err := wire.DecodeEnvelope(message)
@@ -52,4 +60,12 @@ func (s service) Link(stream rpc.PeerService_LinkServer) error {
 		}
 		return m.options.Handler.FromPeer(c.Context(), from, e, len(message))
 	})
+}
+
+// refuseOldBuild is written for the log of the first release, which shows 300 characters of it. With
+// any other code, that release logs the text only if its link has not failed before. With this one it
+// adds that the peer is of another cluster, so the text corrects that.
+func refuseOldBuild(config *cluster.Config) error {
+	return status.Errorf(codes.PermissionDenied, "you have the right cluster, but the cluster has been upgraded to rules that your build lacks (%v). "+
+		"Your replica has stopped at that point, and goes on once it is restarted with a newer build", config.InForce())
 }

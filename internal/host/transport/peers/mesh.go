@@ -81,16 +81,15 @@ func NewMesh(r *port.Router, o Options) *Mesh {
 	return m
 }
 
-// Send queues an encoded wire.Envelope for a replica, or drops it. The message is not copied, and
-// must not change.
-func (m *Mesh) Send(to int, message []byte) {
+// Send queues a message for a replica, or drops it. Its bytes are not copied, and must not change.
+func (m *Mesh) Send(to int, message link.Message) {
 	if out := m.outbound[to]; out != nil {
 		out.send(message)
 	}
 }
 
 // Broadcast is Send to every other member. It leaves out the leavers.
-func (m *Mesh) Broadcast(message []byte) {
+func (m *Mesh) Broadcast(message link.Message) {
 	for to := range m.router.Endpoint.Config.N() {
 		m.Send(to, message)
 	}

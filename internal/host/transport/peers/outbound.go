@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -25,9 +26,11 @@ type outbound struct {
 	backoff exchangeBackoff
 	// These are what the log last said, so that only changes are logged.
 	up, wrongCluster, unreached bool
+	// oldBuild is like them, but the peer's own link sets it too.
+	oldBuild atomic.Bool
 }
 
-func (o *outbound) send(message []byte) {
+func (o *outbound) send(message link.Message) {
 	o.link.Send(message)
 	if o.onDemand != nil {
 		o.onDemand.want()
@@ -42,17 +45,22 @@ func (o *outbound) run(lifetime link.Lifetime) {
 	}
 }
 
-func (o *outbound) Open(ctx context.Context, channel *grpc.ClientConn) (link.Stream, error) {
+func (o *outbound) Open(ctx context.Context, channel *grpc.ClientConn) (link.DialedStream, error) {
 	return rpc.NewPeerServiceClient(channel).Link(link.Introduce(ctx, o.config))
 }
 
 func (o *outbound) Connected(*grpc.ClientConn) {
 	o.up, o.wrongCluster, o.unreached = true, false, false
+	o.oldBuild.Store(false)
 	o.backoff = exchangeBackoff{}
 	o.log.Info("connected to peer")
 }
 
 func (o *outbound) Disconnected(err error) {
+	if errors.Is(err, link.ErrOldBuild) {
+		o.logOldBuild()
+		return // the peer is at this epoch, so an exchange would bring nothing
+	}
 	if o.backoff.failed(err, time.Now()) {
 		o.catchUp(o.link.Address())
 	}
@@ -69,6 +77,12 @@ func (o *outbound) Disconnected(err error) {
 		o.log.Info("waiting for peer", "error", err)
 	}
 	o.up, o.wrongCluster, o.unreached = false, o.wrongCluster || wrongCluster, true
+}
+
+func (o *outbound) logOldBuild() {
+	if !o.oldBuild.Swap(true) {
+		o.log.Warn("peer's build is too old for the rules in force; it gets no link until it is restarted with a newer build", "rules", o.config.InForce().String())
+	}
 }
 
 func (o *outbound) Receive([][]byte) error {

@@ -6,6 +6,8 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/duobft/duobft/internal/host/transport/link"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
@@ -51,7 +53,7 @@ func (h *ReplicaHandler) Detach(wire.Route) { h.record("detach") }
 
 // Info always answers with a final height of 9.
 func (h *ReplicaHandler) Info(context.Context, crypt.PublicKey) (wire.Info, error) {
-	return wire.Info{FinalHeight: 9}, nil
+	return wire.Info{FinalHeight: 9, Details: &wire.Details{Program: cluster.FirstRules}}, nil
 }
 
 func (h *ReplicaHandler) record(event string) {
@@ -68,8 +70,8 @@ func (h *ReplicaHandler) Events() []string {
 }
 
 // Chunk encodes a message that a test can know by its slot and size.
-func Chunk(slot uint64, size int) []byte {
-	return wire.EncodeEnvelope(wire.Envelope{Message: &wire.Chunk{Slot: slot, Entries: make([]byte, size)}})
+func Chunk(slot uint64, size int) link.Message {
+	return link.Encode(wire.Envelope{Message: &wire.Chunk{Slot: slot, Entries: make([]byte, size)}})
 }
 
 // ExpectChunk requires that the next message from any peer is this Chunk.
