@@ -13,7 +13,7 @@ import (
 // The formats that this build speaks and writes.
 const (
 	WireFormat  = 2
-	StoreFormat = 1
+	StoreFormat = 2
 )
 
 const module = "github.com/duobft/duobft"

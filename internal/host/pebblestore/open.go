@@ -2,7 +2,6 @@ package pebblestore
 
 import (
 	"cmp"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -16,9 +15,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/sstable"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
-	"github.com/duobft/duobft/internal/protocol/storage"
-	"github.com/duobft/duobft/internal/version"
 )
 
 // Why a store may not open.
@@ -29,15 +27,6 @@ var (
 	ErrMissing = errors.New("the store is missing")
 	ErrDamaged = errors.New("the store is damaged")
 )
-
-// The stamp is the record that says whose a store is. It holds the format, the replica's id and the
-// cluster's id.
-const (
-	format    = version.StoreFormat
-	stampSize = 4 + 4 + len(crypt.Digest{})
-)
-
-var stampKey = []byte{storage.StampPrefix}
 
 const (
 	// memoryBudget is the block cache, from which Pebble takes the memtables.
@@ -51,6 +40,8 @@ type Options struct {
 	Cluster crypt.Digest
 	// Replica is the stable id, which stays when members leave.
 	Replica int
+	// Rules, if set, are those in force. See [Store.Stamp].
+	Rules cluster.Rules
 	// Marker names a file in Dir that permits a new store, and is then removed.
 	Marker string
 	Log    *slog.Logger
@@ -65,6 +56,10 @@ func Open(o Options) (*Store, error) {
 	}
 	s := &Store{dir: o.Dir, log: cmp.Or(o.Log, slog.Default()), failed: make(chan struct{})}
 	if err := s.Await(func() error { return s.open(o) }); err != nil {
+		return nil, err
+	}
+	if err := s.Await(func() error { return s.Stamp(o.Rules) }); err != nil {
+		_ = s.Close()
 		return nil, err
 	}
 	return s, nil
@@ -101,8 +96,7 @@ func (s *Store) open(o Options) (err error) {
 	switch {
 	case err != nil || stamped:
 	case isNew:
-		stamp := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, format), uint32(o.Replica))
-		err = s.db.Set(stampKey, append(stamp, o.Cluster[:]...), pebble.Sync)
+		err = s.db.Set(stampKey, newStamp(o), pebble.Sync)
 	default:
 		err = s.missing()
 	}
@@ -168,25 +162,6 @@ func (s *Store) pebbleOptions(files vfs.FS) *pebble.Options {
 		o.Levels[i].FilterPolicy = bloom.FilterPolicy(10)
 	}
 	return o
-}
-
-func checkStamp(stamp []byte, o Options) error {
-	if len(stamp) >= 4 && binary.BigEndian.Uint32(stamp) > format {
-		return fmt.Errorf("%w: %s has format %d, and this program reads %d; run the newer release that wrote it",
-			ErrNewer, o.Dir, binary.BigEndian.Uint32(stamp), format)
-	}
-	if len(stamp) != stampSize {
-		return fmt.Errorf("%w: %s was not written by a replica; put this replica's own data there", ErrForeign, o.Dir)
-	}
-	if cluster := crypt.Digest(stamp[8:]); cluster != o.Cluster {
-		return fmt.Errorf("%w: %s holds the data of another cluster (%s, not %s); put this replica's own data there",
-			ErrForeign, o.Dir, cluster.Short(), o.Cluster.Short())
-	}
-	if replica := int(binary.BigEndian.Uint32(stamp[4:])); replica != o.Replica {
-		return fmt.Errorf("%w: %s holds the data of replica %d, and this is replica %d; put this replica's own data there",
-			ErrForeign, o.Dir, replica, o.Replica)
-	}
-	return nil
 }
 
 func removeDurably(files vfs.FS, dir, path string) error {

@@ -51,7 +51,7 @@ func Foreign(replica *clusterdir.Replica, marker []byte) (foreign bool, err erro
 func withState(replica *clusterdir.Replica, use func(*state.State) error) error {
 	store, err := pebblestore.Open(pebblestore.Options{
 		Dir: filepath.Join(replica.Dir, clusterdir.DataDir), Marker: clusterdir.NewStoreMarker,
-		Cluster: replica.Config.ID, Replica: replica.ID, Log: slog.New(slog.DiscardHandler),
+		Cluster: replica.Config.ID, Replica: replica.ID, Rules: replica.Config.InForce(), Log: slog.New(slog.DiscardHandler),
 	})
 	if err != nil {
 		return err
