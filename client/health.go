@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/duobft/duobft/internal/protocol/cluster"
@@ -27,7 +28,7 @@ func (s *Status) assess(config *cluster.Config) {
 		}
 		switch {
 		case !r.Reachable:
-			r.Trouble = "unreachable"
+			r.Trouble = cmp.Or(r.Trouble, "unreachable")
 		case slices.ContainsFunc(s.Replicas, func(holder ReplicaStatus) bool { return slices.Contains(holder.BrokenUSIGs, r.ID) }):
 			r.Trouble = "usig-broken"
 		case r.USIGLost:
@@ -38,7 +39,7 @@ func (s *Status) assess(config *cluster.Config) {
 			r.Trouble = "repairing"
 		case r.Transferring:
 			r.Trouble = "transferring"
-		case s.outvoted(*r):
+		case s.outvoted(*r) || r.DifferingPeers > s.Faults:
 			r.Trouble = "other-state"
 		case r.Lag >= behindBlocks:
 			r.Trouble = "behind"

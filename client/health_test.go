@@ -35,6 +35,8 @@ func TestOneReportAffectsOnlyItsOwnRow(t *testing.T) {
 		{"other-view", func(r *ReplicaStatus) { r.View = 0 }},
 		{"other-view", func(r *ReplicaStatus) { r.ChangingView = true }},
 		{"other-state", func(r *ReplicaStatus) { r.StateDigest = "bb" }},
+		{"other-state", func(r *ReplicaStatus) { r.DifferingPeers = 2 }},
+		{"", func(r *ReplicaStatus) { r.DifferingPeers = 1 }},
 		{"usig-down", func(r *ReplicaStatus) { r.USIGDown = true }},
 		{"usig-lost", func(r *ReplicaStatus) { r.USIGLost = true }},
 		{"repairing", func(r *ReplicaStatus) { r.Repairing, r.Transferring = true, true }},

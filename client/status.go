@@ -2,7 +2,10 @@ package client
 
 import (
 	"context"
+	"errors"
 	"slices"
+	"strings"
+	"unicode"
 
 	"github.com/duobft/duobft/internal/host/clientcore"
 	"github.com/duobft/duobft/internal/protocol/cluster"
@@ -17,6 +20,8 @@ type Status struct {
 	Configuration uint64 `json:"configuration"`
 	// Faults is how many Byzantine replicas that configuration tolerates.
 	Faults int `json:"faults"`
+	// Rules are the rules in force in that configuration.
+	Rules Rules `json:"rules"`
 	// Margin is how many more replicas may fail: Faults minus the number of replicas that have a
 	// Trouble. It may be negative.
 	Margin int `json:"margin"`
@@ -24,6 +29,23 @@ type Status struct {
 	// has started.
 	Primary  *int            `json:"primary"`
 	Replicas []ReplicaStatus `json:"replicas"`
+}
+
+// Rules say which application runs a cluster's commands, and which versions of it and of DuoBFT's engine.
+type Rules struct {
+	Engine int `json:"engine"`
+	// Application is empty if the application has no name. Version is then 1.
+	Application string `json:"application"`
+	Version     int    `json:"version"`
+}
+
+// String returns a text such as "engine 2, kv 1".
+func (r Rules) String() string {
+	return cluster.Rules{Engine: r.Engine, App: r.Application, Version: r.Version}.String()
+}
+
+func publicRules(r cluster.Rules) Rules {
+	return Rules{Engine: r.Engine, Application: r.App, Version: r.Version}
 }
 
 // ReplicaStatus is one replica's report. If the cluster has several chains, Primary and View are
@@ -55,11 +77,24 @@ type ReplicaStatus struct {
 	USIGLost bool `json:"usig_lost,omitempty"`
 	// USIGDown says that the replica's USIG has stopped answering it.
 	USIGDown bool `json:"usig_down,omitempty"`
+	// Build names the replica's build of DuoBFT, and Program is the newest rules that it can run. A
+	// replica of the first release reports neither these nor the next four fields.
+	Build   string `json:"build,omitempty"`
+	Program Rules  `json:"program,omitzero"`
+	// ViewTimeoutMS is the replica's view timeout, in milliseconds.
+	ViewTimeoutMS int64 `json:"view_timeout_ms,omitempty"`
+	// MigratedVersion is the version of the application that all records have reached. It is below the
+	// one in force during a migration, and zero while the replica lacks a sound state.
+	MigratedVersion int `json:"migrated_version,omitempty"`
+	// MigrationError says why a migration has stopped.
+	MigrationError string `json:"migration_error,omitempty"`
+	// DifferingPeers counts the members whose state has lately differed from this replica's.
+	DifferingPeers int `json:"differing_peers,omitempty"`
 	// Trouble says why the replica counts against Faults, and is empty if it does not. It is the first
-	// of these that applies: "unreachable", "usig-broken", "usig-lost", "usig-down", "repairing",
-	// "transferring", "other-state", "behind" and "other-view".
+	// of these that applies: "too-old", "unreachable", "usig-broken", "usig-lost", "usig-down",
+	// "repairing", "transferring", "other-state", "behind" and "other-view".
 	Trouble string `json:"trouble,omitempty"`
-	// Error says why the replica is not reachable.
+	// Error says why the replica is not reachable. One that is too old counts as not reachable.
 	Error string `json:"error,omitempty"`
 }
 
@@ -68,23 +103,29 @@ type ReplicaStatus struct {
 // not cause an error.
 func (c *Client) Status(ctx context.Context) (Status, error) {
 	survey, err := c.core.Survey(ctx)
-	config := survey.Config
-	if config == nil {
+	if survey.Config == nil {
 		return Status{}, err
 	}
-	status := Status{Configuration: config.Number, Faults: config.Faults, Replicas: make([]ReplicaStatus, config.N())}
+	return statusOf(survey), err
+}
+
+func statusOf(survey clientcore.Survey) Status {
+	config := survey.Config
+	status := Status{Configuration: config.Number, Faults: config.Faults, Rules: publicRules(config.InForce()), Replicas: make([]ReplicaStatus, config.N())}
 	for i := range status.Replicas {
 		status.Replicas[i] = replicaStatus(survey, i)
 	}
 	status.assess(config)
-	return status, err
+	return status
 }
 
 func replicaStatus(survey clientcore.Survey, index int) ReplicaStatus {
 	member, info := survey.Config.Replicas[index], survey.Infos[index]
 	s := ReplicaStatus{ID: member.ID, Address: member.Address}
 	if err := survey.Errors[index]; err != nil {
-		s.Error = err.Error()
+		if s.Error = err.Error(); errors.Is(err, clientcore.ErrOldBuild) {
+			s.Trouble = "too-old"
+		}
 		return s
 	}
 	chain := info.Chains[0]
@@ -93,7 +134,21 @@ func replicaStatus(survey clientcore.Survey, index int) ReplicaStatus {
 	s.Repairing, s.Transferring = info.Repairing, info.Transferring
 	s.USIGLost, s.USIGDown = info.USIGLost, info.USIGDown
 	s.BrokenUSIGs = provenBroken(survey.Config, info.Evidence)
+	if d := info.Details; d != nil {
+		s.Build, s.Program, s.ViewTimeoutMS = printable(d.Build), publicRules(d.Program), d.ViewTimeout.Milliseconds()
+		s.MigratedVersion, s.MigrationError, s.DifferingPeers = d.Migrated, printable(d.MigrationError), d.Differing
+	}
 	return s
+}
+
+// printable makes a replica's text safe to show in a terminal.
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsPrint(r) && r != unicode.ReplacementChar {
+			return r
+		}
+		return '?'
+	}, text)
 }
 
 // provenBroken returns the IDs of the replicas whose USIG the evidence proves to be broken. It

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/duobft/duobft/internal/host/transport"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
@@ -18,6 +19,10 @@ var (
 	ErrNotAuthorized   = errors.New("the client is not authorized")
 	ErrClosed          = errors.New("the client is closed")
 )
+
+// ErrOldBuild is in a Survey for a replica whose build cannot run the rules in force. The client takes
+// no answers from it.
+var ErrOldBuild = transport.ErrOldBuild
 
 var (
 	errConnecting = errors.New("still connecting")

@@ -25,7 +25,7 @@ func Status() *cobra.Command {
 		Short: "Show who leads, who lags, and how many more failures the cluster can take",
 		Long: `Asks every replica for its view, its heights and the digest of its final state. Each
 row shows what that replica claims. The primary and the lags are based on what f+1
-replicas say.
+replicas say. A second table shows each replica's build, newest rules and view timeout.
 
 If too few replicas answer for the cluster to commit, the result is still printed,
 and the exit code is 3.`,

@@ -31,9 +31,11 @@ func statusText(status client.Status) string {
 		} else {
 			fmt.Fprintln(table, "-\t-\t-\t-\t-\t-")
 		}
-		writeNotes(&notes, r)
+		writeNotes(&notes, r, status.Faults)
 	}
 	_ = table.Flush() // into memory
+	writePrograms(&text, status)
+	writeProgramNotes(&notes, status)
 	if notes.Len() > 0 {
 		text.WriteString("\n" + notes.String())
 	}
@@ -87,19 +89,23 @@ func role(status client.Status, r client.ReplicaStatus) string {
 	return "backup"
 }
 
-func writeNotes(notes *strings.Builder, r client.ReplicaStatus) {
+func writeNotes(notes *strings.Builder, r client.ReplicaStatus, faults int) {
 	note := func(applies bool, format string, args ...any) {
 		if applies {
 			fmt.Fprintf(notes, "Replica %d%s\n", r.ID, fmt.Sprintf(format, args...))
 		}
 	}
-	note(!r.Reachable, ": %.300q", r.Error)
+	note(!r.Reachable && r.Trouble != "too-old", ": %.300q", r.Error)
+	note(r.Trouble == "too-old", "'s build is too old for the rules in force. It goes on once it is restarted with a newer one.")
 	note(r.Repairing, "'s state differs from the quorum's; it gives no answers until it has fetched theirs. See its log.")
 	note(r.Transferring, " is fetching a snapshot.")
 	note(r.USIGLost, " has no USIG with its listed key, so it cannot lead or help to change view. See its log, and `duobft member rotate`.")
 	note(r.USIGDown, "'s USIG does not answer it. Start its duobft-usig.")
 	note(r.Trouble == "usig-broken", "'s USIG is proved broken. Treat that replica as hostile, and replace it.")
-	note(r.Trouble == "other-state", " shows another state than f+1 replicas do at the same height. See its log.")
+	note(r.Trouble == "other-state" && r.DifferingPeers <= faults, " shows another state than f+1 replicas do at the same height. Check its program.\n"+
+		"It repairs itself once it notices. Builds of the first release notice only at a checkpoint.")
+	note(r.Trouble == "other-state" && r.DifferingPeers > faults, "'s state differs from that of %d peers. It is repaired only if f+1 of them agree.\n"+
+		"Check that every replica runs the same deterministic application.", r.DifferingPeers)
 	note(r.Trouble == "behind", " is %d blocks behind. If that does not shrink, check its disk and network.", r.Lag)
 	note(r.Trouble == "other-view", " is not in the view that the others are in. If that lasts, check its network.")
 	note(len(r.BrokenUSIGs) > 0, " holds evidence that the USIGs of replicas %v are broken.", r.BrokenUSIGs)
