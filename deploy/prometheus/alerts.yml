@@ -88,3 +88,20 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: This replica's state differed from the quorum's. It repairs itself. Check that the application is deterministic, and the disk and memory.
+      - alert: DuoBFTStatesDisagree
+        expr: duobft_peers_differing > duobft_faults_tolerated
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: This replica's state differs from that of more than f peers. Run duobft status, and check that all replicas run the same deterministic application.
+      - alert: DuoBFTMigrationFailed
+        expr: duobft_migration_failed == 1
+        labels: {severity: critical}
+        annotations:
+          summary: An error has stopped a migration. Run duobft status to see it, mend it in a later version of the application, and upgrade to that.
+      - alert: DuoBFTUpgradePending
+        expr: duobft_program_engine_version > duobft_rules_engine_version or duobft_program_application_version > duobft_rules_application_version
+        for: 1d
+        labels: {severity: info}
+        annotations:
+          summary: This replica has had newer rules than those in force for a day. Once the other parties have them too, run duobft upgrade.

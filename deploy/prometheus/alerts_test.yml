@@ -189,3 +189,44 @@ tests:
           - exp_labels: {job: duobft, instance: bad, severity: critical}
             exp_annotations:
               summary: This replica's state differed from the quorum's. It repairs itself. Check that the application is deterministic, and the disk and memory.
+  - interval: 1m
+    input_series:
+      - {series: 'duobft_peers_differing{job="duobft",instance="bad"}', values: 2x30}
+      - {series: 'duobft_faults_tolerated{job="duobft",instance="bad"}', values: 1x30}
+      - {series: 'duobft_peers_differing{job="duobft",instance="good"}', values: 1x30}
+      - {series: 'duobft_faults_tolerated{job="duobft",instance="good"}', values: 1x30}
+    alert_rule_test:
+      - alertname: DuoBFTStatesDisagree
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: duobft, instance: bad, severity: critical}
+            exp_annotations:
+              summary: This replica's state differs from that of more than f peers. Run duobft status, and check that all replicas run the same deterministic application.
+  - interval: 1m
+    input_series:
+      - {series: 'duobft_migration_failed{job="duobft",instance="bad"}', values: 0x10 1x20}
+      - {series: 'duobft_migration_failed{job="duobft",instance="good"}', values: 0x30}
+    alert_rule_test:
+      - alertname: DuoBFTMigrationFailed
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: duobft, instance: bad, severity: critical}
+            exp_annotations:
+              summary: An error has stopped a migration. Run duobft status to see it, mend it in a later version of the application, and upgrade to that.
+  - interval: 1m
+    input_series:
+      - {series: 'duobft_program_engine_version{job="duobft",instance="bad"}', values: 2x1510}
+      - {series: 'duobft_rules_engine_version{job="duobft",instance="bad"}', values: 2x1510}
+      - {series: 'duobft_program_application_version{job="duobft",instance="bad"}', values: 3x1510}
+      - {series: 'duobft_rules_application_version{job="duobft",instance="bad"}', values: 2x1510}
+      - {series: 'duobft_program_engine_version{job="duobft",instance="good"}', values: 2x1510}
+      - {series: 'duobft_rules_engine_version{job="duobft",instance="good"}', values: 1x60 2x1450}
+      - {series: 'duobft_program_application_version{job="duobft",instance="good"}', values: 3x1510}
+      - {series: 'duobft_rules_application_version{job="duobft",instance="good"}', values: 2x60 3x1450}
+    alert_rule_test:
+      - alertname: DuoBFTUpgradePending
+        eval_time: 25h
+        exp_alerts:
+          - exp_labels: {job: duobft, instance: bad, severity: info}
+            exp_annotations:
+              summary: This replica has had newer rules than those in force for a day. Once the other parties have them too, run duobft upgrade.

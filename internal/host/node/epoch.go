@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"sync"
 	"time"
@@ -50,6 +49,9 @@ func (epochEnded) Error() string { return "the epoch has ended" }
 func (h *host) begin(ctx context.Context) (*epochRunner, error) {
 	config := h.history.Current()
 	e := &epochRunner{config: config, role: h.keys.roleIn(config), keys: h.keys, monitor: h.monitor, log: h.log}
+	if err := h.checkProgram(config, e.role.index); err != nil {
+		return nil, err
+	}
 	e.ctx, e.end = context.WithCancelCause(ctx)
 	e.logRole()
 	if e.role.index < 0 {
@@ -67,7 +69,7 @@ func (h *host) begin(ctx context.Context) (*epochRunner, error) {
 	}
 	var err error
 	if e.core, err = h.newCore(o); err != nil {
-		return nil, fmt.Errorf("recovering replica %d: %w", h.options.Replica.ID, err)
+		return nil, h.explainCore(err)
 	}
 	e.in = newInbox(config, h.verifier)
 	e.in.usigUnlinked = e.usigUnlinked
@@ -100,7 +102,7 @@ func (e *epochRunner) usigUnlinked() bool {
 // logRole logs the node's role in this epoch. A leaver's core does that itself.
 func (e *epochRunner) logRole() {
 	epoch := membership.EpochOf(e.config)
-	log := e.log.With("configuration", epoch.Config)
+	log := e.log.With("configuration", epoch.Config, "rules", e.config.InForce().String())
 	if epoch.Recovery > 0 {
 		log = log.With("recovery_view", epoch.Recovery)
 	}

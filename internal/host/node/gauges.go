@@ -4,6 +4,8 @@ import (
 	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/duobft/duobft/internal/protocol/cluster"
 )
 
 // gauges reads a monitor's latest sample at each scrape. A series that no longer
@@ -11,6 +13,7 @@ import (
 type gauges struct {
 	monitor *monitor
 	id      int
+	program cluster.Rules
 }
 
 // Describe sends nothing, because the series vary with the node's role.
@@ -35,6 +38,14 @@ func (g gauges) Collect(out chan<- prometheus.Metric) {
 	gauge("replicas", "The configuration's members, N.", float64(s.config.N()))
 	gauge("faults_tolerated", "The faulty replicas that the configuration tolerates, f.", float64(s.config.Faults))
 	gauge("member", "Whether this replica is a member.", one(s.member))
+	rules := func(name, which string, r cluster.Rules) {
+		labelled(name+"_info", "Always 1. The labels give "+which+".", 1,
+			prometheus.Labels{"engine": strconv.Itoa(r.Engine), "application": r.App, "version": strconv.Itoa(r.Version)})
+		gauge(name+"_engine_version", "The engine's version in "+which+".", float64(r.Engine))
+		gauge(name+"_application_version", "The application's version in "+which+".", float64(r.Version))
+	}
+	rules("rules", "the rules in force", s.config.InForce())
+	rules("program", "the newest rules that this program has", g.program)
 	v := s.vitals
 	if v == nil {
 		return
@@ -46,6 +57,10 @@ func (g gauges) Collect(out chan<- prometheus.Metric) {
 	gauge("commands_waiting", "Commands held until they are in a block or final; a large one counts as several.", float64(v.Waiting))
 	gauge("clients_connected", "Client processes that this replica answers.", float64(v.Clients))
 	gauge("repairing", "Whether this replica's state differs from the quorum's.", one(v.Repairing))
+	gauge("peers_differing", "Members whose state has lately differed from this replica's.", float64(v.Details.Differing))
+	gauge("view_timeout_seconds", "This replica's base view timeout.", v.Details.ViewTimeout.Seconds())
+	gauge("migrated_version", "The application's version that all records have reached, or 0 without the state.", float64(v.Details.Migrated))
+	gauge("migration_failed", "Whether an error has stopped a migration.", one(v.Details.MigrationError != ""))
 	gauge("transferring", "Whether this replica is fetching a snapshot.", one(v.Transferring))
 	gauge("usig_lost", "Whether no USIG of this replica has the key in force.", one(v.USIGLost))
 	gauge("usig_down", "Whether this replica's USIG does not answer.", one(v.USIGDown))

@@ -35,6 +35,8 @@ type host struct {
 
 	history *membership.History
 	current atomic.Pointer[epochRunner]
+	// loggedNameless says that the log has told of a program that cannot be checked.
+	loggedNameless bool
 }
 
 // run goes from one runner to the next, until the node stops or fails.
@@ -56,6 +58,7 @@ func (h *host) run(ctx context.Context, e *epochRunner) error {
 		h.port.Move(h.history)
 		h.keys.refresh(0)
 		if e, err = h.begin(ctx); err != nil {
+			h.port.Linger(ctx) // peers and clients may need the last epoch's messages to finish it
 			return err
 		}
 	}
@@ -66,6 +69,9 @@ func (h *host) record(update []byte) error {
 	history, err := h.history.With(update, h.verifier)
 	if err != nil {
 		return fmt.Errorf("following a change: %w", err)
+	}
+	if err := h.store.Stamp(history.Current().InForce()); err != nil {
+		return err
 	}
 	if err := clusterdir.SaveUpdate(h.options.Replica.Dir, history.Epoch(), update); err != nil {
 		return fmt.Errorf("%w; check the disk and start the replica again", err)

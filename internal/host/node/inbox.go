@@ -7,6 +7,7 @@ import (
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/usig"
 	"github.com/duobft/duobft/internal/protocol/wire"
+	"github.com/duobft/duobft/internal/version"
 )
 
 // Limits on the bytes that wait for the loop.
@@ -22,6 +23,12 @@ const (
 	clientTurn = 1024
 	turnBytes  = 4 << 20
 )
+
+// build names this build to clients.
+var build = func() string {
+	name := version.Get().Version
+	return name[:min(len(name), wire.MaxBuild)]
+}()
 
 type peerInput struct {
 	from     int
@@ -122,6 +129,9 @@ func (in *inbox) Info(ctx context.Context, client crypt.PublicKey) (wire.Info, e
 	select {
 	case info := <-answer:
 		info.USIGDown = info.USIGDown || in.usigUnlinked != nil && in.usigUnlinked()
+		if info.Details != nil { // a leaver has none
+			info.Details.Build = build
+		}
 		return info, nil
 	case <-ctx.Done():
 		return wire.Info{}, ctx.Err()

@@ -42,9 +42,9 @@ type sample struct {
 	goalSet time.Time
 }
 
-func newMonitor(id int) *monitor {
+func newMonitor(id int, program cluster.Rules) *monitor {
 	m := &monitor{instruments: newInstruments()}
-	m.registry.MustRegister(gauges{m, id})
+	m.registry.MustRegister(gauges{m, id, program})
 	return m
 }
 
@@ -149,6 +149,8 @@ func (m *monitor) ready() error {
 		return errors.New("this replica's state differs from the quorum's, and is being repaired")
 	case s.vitals.Transferring:
 		return errors.New("this replica is fetching its state from a peer")
+	case s.vitals.Details.Differing > s.config.Faults:
+		return fmt.Errorf("this replica's state differs from that of %d peers, and no f+1 of them agree: the application may not be deterministic", s.vitals.Details.Differing)
 	case s.vitals.USIGLost:
 		return errors.New("no USIG of this replica has the key in force")
 	case s.vitals.USIGDown:

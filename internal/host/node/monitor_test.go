@@ -17,7 +17,9 @@ import (
 
 var fourReplicas = &cluster.Config{Settings: cluster.Settings{Faults: 1, Chains: 1, Protocol: cluster.DuoBFT}, Replicas: make([]cluster.Replica, 4)}
 
-func healthyVitals() *replica.Vitals { return &replica.Vitals{Heard: []bool{false, true, true, false}} }
+func healthyVitals() *replica.Vitals {
+	return &replica.Vitals{Info: wire.Info{Details: &wire.Details{Differing: 1}}, Heard: []bool{false, true, true, false}}
+}
 
 // wantReason requires an error with those words, or with none, no error.
 func wantReason(t *testing.T, err error, words string) {
@@ -33,11 +35,12 @@ func TestUnreadyIsStillAlive(t *testing.T) {
 		"is behind":          func(v *replica.Vitals) { v.Frontier = farBlocks },
 		"hears 1 of its 3":   func(v *replica.Vitals) { v.Heard[1] = false },
 		"being repaired":     func(v *replica.Vitals) { v.Repairing = true },
+		"that of 2 peers":    func(v *replica.Vitals) { v.Details.Differing = 2 },
 		"fetching its state": func(v *replica.Vitals) { v.Transferring = true },
 		"key in force":       func(v *replica.Vitals) { v.USIGLost = true },
 		"does not answer":    func(v *replica.Vitals) { v.USIGDown = true },
 	} {
-		m, v := newMonitor(0), healthyVitals()
+		m, v := newMonitor(0, cluster.FirstRules), healthyVitals()
 		wantReason(t, m.ready(), "starting")
 		spoil(v)
 		m.publish(fourReplicas, true, v)
@@ -48,7 +51,7 @@ func TestUnreadyIsStillAlive(t *testing.T) {
 
 func TestSmallLagCountsOnlyIfItIsOld(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		m := newMonitor(0)
+		m := newMonitor(0, cluster.FirstRules)
 		later := func(final, frontier uint64) error {
 			time.Sleep(farTime)
 			v := healthyVitals()
@@ -65,7 +68,7 @@ func TestSmallLagCountsOnlyIfItIsOld(t *testing.T) {
 
 func TestStuckLoopOrDiskEndsLiveness(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		m := newMonitor(0)
+		m := newMonitor(0, cluster.FirstRules)
 		turn := func() { m.publish(fourReplicas, true, healthyVitals()) }
 		turn()
 		time.Sleep(unreadyAfter)

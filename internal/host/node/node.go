@@ -70,7 +70,7 @@ func start(o Options, newCore func(replica.Options) (core, error)) (*Node, error
 	n := &Node{stop: stop, done: make(chan struct{})}
 	h := &host{
 		options: o, newCore: newCore, log: cmp.Or(o.Log, slog.Default()).With("replica", o.Replica.ID),
-		verifier: crypt.NewVerifier(), history: o.Replica.History, monitor: newMonitor(o.Replica.ID),
+		verifier: crypt.NewVerifier(), history: o.Replica.History, monitor: newMonitor(o.Replica.ID, o.Application.Rules()),
 	}
 	first, err := h.open(ctx)
 	if err != nil {
@@ -81,7 +81,7 @@ func start(o Options, newCore func(replica.Options) (core, error)) (*Node, error
 		}
 		return nil, err
 	}
-	h.log.Info("listening", "address", h.options.Listener.Addr().String())
+	h.log.Info("listening", "address", h.options.Listener.Addr().String(), "rules", h.history.Current().InForce().String())
 	go func() {
 		defer close(n.done)
 		if n.err = n.run(ctx, h, first); n.err != nil {
@@ -91,14 +91,19 @@ func start(o Options, newCore func(replica.Options) (core, error)) (*Node, error
 	return n, nil
 }
 
-// open opens the store before anything else. The store's lock keeps a second process from taking
-// over this one's connection to the USIG.
+// open checks the program first, so that a wrong one leaves the directory as it was. It then opens
+// the store, whose lock keeps a second process from taking over this one's connection to the USIG.
 func (h *host) open(ctx context.Context) (*epochRunner, error) {
 	o, dir := &h.options, h.options.Replica
-	var err error
+	config := h.history.Current()
+	_, index := dir.Identity(config)
+	err := h.checkProgram(config, index)
+	if err != nil {
+		return nil, err
+	}
 	h.store, err = pebblestore.Open(pebblestore.Options{
 		Dir: filepath.Join(dir.Dir, clusterdir.DataDir), Marker: clusterdir.NewStoreMarker,
-		Cluster: dir.Config.ID, Replica: dir.ID, Log: h.log, FS: o.FS,
+		Cluster: dir.Config.ID, Replica: dir.ID, Rules: config.InForce(), Log: h.log, FS: o.FS,
 	})
 	if err != nil {
 		return nil, err

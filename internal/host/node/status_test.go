@@ -31,6 +31,7 @@ func (j *joiner) Info() wire.Info {
 func (j *joiner) Vitals() replica.Vitals {
 	v := healthyVitals()
 	v.Info = j.Info()
+	v.Details = new(wire.Details)
 	return *v
 }
 
@@ -39,7 +40,7 @@ func startJoiner(t *testing.T) (*joiner, *epochRunner, *outboxRig) {
 	config := *fourReplicas
 	config.Clients = make([]cluster.Client, 1)
 	j, disk := &joiner{}, newOutboxRig(t)
-	running := &epochRunner{config: &config, role: role{inProcess: true}, monitor: newMonitor(0), ctx: t.Context(), in: newInbox(&config, nil)}
+	running := &epochRunner{config: &config, role: role{inProcess: true}, monitor: newMonitor(0, cluster.FirstRules), ctx: t.Context(), in: newInbox(&config, nil)}
 	go func() { _ = loop(t.Context(), j, running.in, disk.outbox) }() // it ends with the test
 	t.Cleanup(func() { close(disk.syncEnd) })
 	return j, running, disk

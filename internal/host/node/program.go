@@ -1,0 +1,41 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/duobft/duobft/internal/protocol/cluster"
+)
+
+// checkProgram refuses a program that cannot run a configuration's rules. index is the replica's
+// place in Config.Peers, or -1. A leaver runs no command, so any program may serve its state.
+func (h *host) checkProgram(config *cluster.Config, index int) error {
+	if index >= config.N() {
+		return nil
+	}
+	dir, program, rules := h.options.Replica, h.options.Application.Rules(), config.InForce()
+	switch err := program.CanRun(rules); {
+	case errors.Is(err, cluster.ErrWrongProgram):
+		return fmt.Errorf("cannot run the replica in %s: %w; run the program of %q there. "+
+			"If this is a new cluster that is meant for this program, make it with `duobft init --app %[4]s`. "+
+			"If the cluster has so far run this application without a name, record the name with `duobft upgrade --app %[4]s`",
+			dir.Dir, err, rules.App, program.App)
+	case err != nil:
+		return fmt.Errorf("replica %d has stopped at configuration %d: %w; start a newer program on %s, and it goes on from there",
+			dir.ID, config.Number, err, dir.Dir)
+	}
+	if program.App == "" && rules.App != "" && !h.loggedNameless {
+		h.loggedNameless = true
+		h.log.Info("this program gives no name, so it cannot be checked against the application that the cluster records", "application", rules.App)
+	}
+	return nil
+}
+
+// explainCore adds context to the error of making a core. checkProgram has passed by then, so only
+// the state can show that the program is wrong.
+func (h *host) explainCore(err error) error {
+	if errors.Is(err, cluster.ErrWrongProgram) {
+		return fmt.Errorf("cannot run the replica in %s: %w; run the program that wrote the state", h.options.Replica.Dir, err)
+	}
+	return fmt.Errorf("recovering replica %d: %w", h.options.Replica.ID, err)
+}
