@@ -59,8 +59,13 @@ type fleet struct {
 	nodes   map[int]*Node
 	sockets sync.Map // by name
 	counted int
-	app     state.App
-	metrics map[int]string // addresses
+	// app and application are for the nodes that start next.
+	app         state.App
+	application state.Application
+	metrics     map[int]string // addresses
+
+	// onLog, if set, sees each line first, and may hold up the goroutine that logs it.
+	onLog func(line string)
 
 	mu  sync.Mutex
 	log bytes.Buffer
@@ -69,11 +74,13 @@ type fleet struct {
 func address(id int) string { return fmt.Sprintf("replica-%d.invalid:1", id) }
 
 // newFleet makes a cluster's directories. It starts no node.
-func newFleet(t *testing.T, n int) *fleet {
+func newFleet(t *testing.T, n int) *fleet { return newFleetUnder(t, n, cluster.Rules{}) }
+
+func newFleetUnder(t *testing.T, n int, rules cluster.Rules) *fleet {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*testTimeout)
 	t.Cleanup(cancel)
 	f := &fleet{t: t, ctx: ctx, dir: t.TempDir(), nodes: map[int]*Node{}, app: count, metrics: map[int]string{}}
-	plan := clusterdir.Plan{Settings: cluster.Settings{Faults: clusterdir.MostFaults}, ViewTimeout: viewTimeout}
+	plan := clusterdir.Plan{Settings: cluster.Settings{Faults: clusterdir.MostFaults}, Rules: rules, ViewTimeout: viewTimeout}
 	for id := range n {
 		plan.Addresses = append(plan.Addresses, address(id))
 	}
@@ -102,6 +109,9 @@ func (f *fleet) dial(ctx context.Context, name string) (net.Conn, error) {
 }
 
 func (f *fleet) Write(line []byte) (int, error) {
+	if f.onLog != nil {
+		f.onLog(string(line))
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.log.Write(line)
@@ -134,17 +144,24 @@ func (f *fleet) load(id int) *clusterdir.Replica {
 
 func (f *fleet) start(ids ...int) {
 	for _, id := range ids {
-		listener, err := net.Listen("tcp", "127.0.0.1:0")
-		must(f.t, err)
-		metrics := newListener(f.t)
-		f.metrics[id] = metrics.Addr().String()
-		n, err := Start(Options{
-			Replica: f.load(id), App: f.app, Listener: listener, MetricsListener: metrics, Dial: f.dial, Log: slog.New(slog.NewTextHandler(f, nil)),
-		})
-		must(f.t, err)
+		must(f.t, f.tryStart(id))
+	}
+}
+
+func (f *fleet) tryStart(id int) error {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(f.t, err)
+	metrics := newListener(f.t)
+	f.metrics[id] = metrics.Addr().String()
+	n, err := Start(Options{
+		Replica: f.load(id), App: f.app, Application: f.application,
+		Listener: listener, MetricsListener: metrics, Dial: f.dial, Log: slog.New(slog.NewTextHandler(f, nil)),
+	})
+	if err == nil {
 		f.nodes[id] = n
 		f.sockets.Store(address(id), listener.Addr().String())
 	}
+	return err
 }
 
 func (f *fleet) stop(ids ...int) {

@@ -43,6 +43,15 @@ func (h *host) Write(line []byte) (int, error) {
 	return len(line), nil
 }
 
+func (h *host) said(words string) bool {
+	for line := range h.logged.Range {
+		if strings.Contains(line.(string), words) {
+			return true
+		}
+	}
+	return false
+}
+
 func (h *host) awaitLink(t *testing.T, to int) {
 	t.Helper()
 	testnet.Eventually(t, "the link is up", func() bool {
