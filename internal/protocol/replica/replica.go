@@ -94,7 +94,7 @@ func assemble(o Options, final *state.State) *Replica {
 	r.evidence.Notify(r.clients.Broadcast)
 	r.pool = pool.New(e, o.PoolCommands, r.clients.ReplyBusy)
 	r.executor = execution.New(e, r.chains, r.clients, r.evidence)
-	r.checkpoints = checkpoint.NewTracker(e, r.peers, r.chains, r.executor.RollBackAll)
+	r.checkpoints = checkpoint.NewTracker(e, r.peers, r.chains, r.abandonState)
 	r.snapshots = checkpoint.NewServer(e, r.peers, r.checkpoints)
 	r.transfer = checkpoint.NewTransfer(e, r.peers, r.chains, r.checkpoints)
 	r.backups = backup.NewServer(e, r.clients)
@@ -103,6 +103,12 @@ func assemble(o Options, final *state.State) *Replica {
 	r.proposer = ordering.NewProposer(e, r.chains, r.pool, filter, ordering.BlockSize{Commands: o.BlockCommands, Bytes: o.BlockBytes})
 	r.timer = ordering.NewTimer(e, r.chains, r.pool, filter)
 	return r
+}
+
+// abandonState drops what has come of a final state that is wrong, or is about to be replaced.
+func (r *Replica) abandonState() {
+	r.executor.RollBackAll()
+	r.clients.DropPostponed()
 }
 
 // load recovers the parts from the store. The epoch comes first, because entering

@@ -40,24 +40,32 @@ type difference struct {
 	repliedAt time.Duration
 }
 
+// digestOf is what replicas compare. It covers the log's weight, because a wrong value can leave its mark
+// there even once it is overwritten. The replica's checkpoints would then never match its peers'.
+func digestOf(root crypt.Digest, weight uint64) crypt.Digest {
+	return crypt.Hash(crypt.Text(nil).Digest(root).Uint(weight))
+}
+
 // reset forgets everything, and starts from final state as it is now.
 func (c *comparison) reset() {
 	s := c.env.State
-	*c = comparison{env: c.env, roots: []crypt.Digest{s.Root()}, first: s.Slot(), peers: make([]difference, c.env.Config.N())}
+	*c = comparison{env: c.env, roots: []crypt.Digest{digestOf(s.Root(), s.Weight())}, first: s.Slot(), peers: make([]difference, c.env.Config.N())}
 	c.moveOn()
 }
 
 // moveOn makes the digest of final state, as it is now, the one to send.
 func (c *comparison) moveOn() {
-	c.asked = wire.StateDigest{Slot: c.env.State.Slot(), Root: c.env.State.Root()}
+	s := c.env.State
+	c.asked = wire.StateDigest{Slot: s.Slot(), Root: digestOf(s.Root(), s.Weight())}
 }
 
 // onFinalBlock remembers the digest after the block that has just become final.
 func (c *comparison) onFinalBlock() {
-	if s := c.env.State; len(c.roots) < keptRoots {
-		c.roots = append(c.roots, s.Root())
+	s := c.env.State
+	if root := digestOf(s.Root(), s.Weight()); len(c.roots) < keptRoots {
+		c.roots = append(c.roots, root)
 	} else {
-		c.roots[(s.Slot()-c.first)%keptRoots] = s.Root()
+		c.roots[(s.Slot()-c.first)%keptRoots] = root
 	}
 }
 

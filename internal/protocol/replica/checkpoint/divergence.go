@@ -104,7 +104,7 @@ func (t *Tracker) reviewOutvote() {
 	_, still := t.digests.outvoted()
 	still = still || t.digests.fresh(t.outvotedAt) // a restart has lost the replies
 	if stable, slot := t.stable(), t.digests.asked.Slot; stable != nil && stable.Checkpoint.Slot >= slot {
-		if own, known := t.digests.rootAt(stable.Checkpoint.Slot); !known || own != stable.Checkpoint.Root {
+		if own, known := t.digests.rootAt(stable.Checkpoint.Slot); !known || own != digestOf(stable.Checkpoint.Root, stable.Checkpoint.Weight) {
 			t.discard()
 			return
 		}

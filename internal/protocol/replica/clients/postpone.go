@@ -46,6 +46,13 @@ func (t *Table) sendPostponed(c *client) {
 	c.postponed = postponed{}
 }
 
+// DropPostponed forgets the postponed replies. A client that needs one asks again.
+func (t *Table) DropPostponed() {
+	for _, c := range t.list {
+		c.postponed = postponed{}
+	}
+}
+
 func (t *Table) sendStalePostponed() {
 	for _, c := range t.list {
 		if c.postponed.stale {
