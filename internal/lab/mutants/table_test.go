@@ -8,8 +8,8 @@ type mutant struct {
 	patches []patch
 	// by lists the checks that may catch it, besides those of safety.
 	by []string
-	// test names a package under internal and its scripted test that must fail, for a rule
-	// whose absence costs too little time for the seeds' limit on progress to see.
+	// test names a package under internal and its scripted test that must fail, for a rule whose
+	// absence costs too little time for the seeds' limit on progress to see, or needs a case that they lack.
 	test string
 }
 
@@ -59,13 +59,18 @@ const (
 	fetch      = "consensus/fetch.go"
 	checkpoint = "replica/checkpoint/checkpoint.go"
 	transfer   = "replica/checkpoint/transfer.go"
+	comparison = "replica/checkpoint/comparison.go"
+	divergence = "replica/checkpoint/divergence.go"
+	rules      = "cluster/rules.go"
+	migration  = "state/migration.go"
+	request    = "replica/ordering/migration.go"
 )
 
 // safety is the checks that mean a broken promise, or a correct replica going back on its word.
 var safety = []string{"model", "durability",
 	"agreement", "hybrid promise", "false alarm", "contradiction", "unfounded lock", "unfounded commit",
 	"equal state", "equal results", "exactly once", "linearizability", "authenticity",
-	"one successor", "ended", "genesis", "sanction", "receipt",
+	"one successor", "ended", "genesis", "sanction", "receipt", "rules", "converted once", "outvoted",
 }
 
 // stranded is how a replica fails that comes back without something that it needs.
@@ -163,4 +168,37 @@ var mutants = []mutant{
 	{name: "forgetful-report", patches: never(recovery, "vote != (wire.Ref{})")},
 	{name: "no-rate-limit", patches: never("membership/readmission.go", "uint64(r.Time) < member.Admitted+config.Attestation.Interval")},
 	{name: "false-time", patches: always("replica/reconfig/readmission.go", "max(at-r.date, r.date-at) <= skew")},
+
+	// Rules and migrations.
+	{name: "any-program", patches: []patch{{"replica/replica.go", "CanRun(o.Config.InForce()); err != nil", "CanRun(o.Config.InForce()); err != nil && !MUTANT"}}},
+	{name: "any-application", patches: never(rules, `r.App != "" && rules.App != "" && r.App != rules.App`)},
+	{name: "old-program", patches: never(rules, "r.Version < rules.Version")},
+	{name: "old-link", patches: never("wire/version.go", "config.InForce() != cluster.FirstRules")},
+	{name: "falling-version", patches: never(rules, "then.Version < now.Version")},
+	{name: "falling-engine", patches: never(rules, "then.Engine < now.Engine")},
+	{name: "repeated-record", patches: off(migration, `p.next += "\x00"`)},
+	{name: "skipped-record", patches: before(migration, "if outcome != wire.OK {",
+		"if MUTANT && outcome == wire.OK && !s.mayMigrate() { if skipped, found := c.next(); found { p.next = skipped.key[len(appSpace):] } }")},
+	{name: "unmigrated-write", patches: never(migration, "string(key) < s.progress.next")},
+	{name: "endless-failure", patches: always(migration, "p.failedIn < inForce"), test: "lab/sim TestAFailedMigrationRestsUntilALaterVersionMendsIt"},
+	{name: "unasked-migration", patches: off("replica/drain.go", "r.proposer.AskForMigration()"), by: []string{"migration"}},
+	{name: "untimed-migration", patches: before(request, "return f.env.State.Migrating()", "if MUTANT && !primary { return false }"), by: []string{"migration"}},
+	{name: "needless-migration", patches: before(request, "if f.diverged() {", "if MUTANT { return true }"), by: []string{"silence when idle"}},
+
+	// The comparison of states.
+	{name: "few-replies", patches: []patch{
+		{comparison, "== c.env.Config.Witnesses()", "== c.env.Config.Witnesses()-map[bool]int{true: 1}[MUTANT]"},
+	}},
+	{name: "other-slot", test: "lab/sim TestLateRepliesAboutACoveredDifferenceOutvoteNobody", patches: slices.Concat(
+		never(comparison, "m.Reply && m.Slot != c.asked.Slot"), always(comparison, "peer.reply.Slot == c.asked.Slot"))},
+	{name: "unweighed-digest", patches: before(comparison, "return crypt.Hash(crypt.Text(nil).Digest(root).Uint(weight))", "if MUTANT { weight = 0 }"),
+		test: "lab/sim TestADifferenceThatIsLeftOnlyInTheWeightIsRepaired"},
+	{name: "no-digests", patches: never(comparison, "c.asked.Slot > 0"), by: []string{"repair"}},
+	{name: "outvoted-answers", patches: never("replica/input.go", "r.checkpoints.Diverged()")},
+	{name: "outvoted-postponed", patches: off("replica/replica.go", "r.clients.DropPostponed()")},
+	{name: "outvoted-signs", patches: []patch{{checkpoint, "!t.Diverged() && slot > 0", "(MUTANT && !t.discarded || !t.Diverged()) && slot > 0"}},
+		test: "lab/sim TestTwoAgainstTwoStopUntilOneOfTheWrongIsStopped"},
+	{name: "hasty-discard", patches: before(divergence, "_, still := t.digests.outvoted()", "if MUTANT { t.discard(); return }"),
+		test: "lab/sim TestTwoAgainstTwoStopUntilOneOfTheWrongIsStopped"},
+	{name: "no-repair-checkpoint", patches: before(divergence, "for peer := range t.digests.peers {", "if MUTANT { return false }"), by: []string{"repair"}},
 }

@@ -14,7 +14,9 @@ import (
 const adminClientKey = 2
 
 // flaws are the ways in which a change proposal is made so that it must be refused.
-var flaws = []string{"under-signed", "altered after signing", "stale", "replayed", "leaves no quorum"}
+var flaws = []string{"under-signed", "altered after signing", "stale", "replayed", "leaves no quorum", lowersRules}
+
+const lowersRules = "lowers a version"
 
 // admins are the cluster's administrators, and the record of all that they have signed.
 type admins struct {
@@ -67,6 +69,9 @@ func (a *admins) proposeFlawed(flaw string) {
 	next.Number, next.Admins[0].Name = a.c.Config.Number+1, "usurper"
 	if flaw == "leaves no quorum" {
 		next.Faults = next.N()
+	}
+	if flaw == lowersRules && !a.lowerRules(next) {
+		return
 	}
 	m := membership.NewChange(current, next)
 	m.Quotes = quotesFor(current, next)

@@ -36,9 +36,12 @@ const (
 	rationing
 	slowAnswers
 	boycott
+	falseDigests
+	needlessMigrations
 	// These need a change to be under way.
 	falseHandovers
 	secretHandovers
+	censoredMigrations
 	attackCount
 )
 
@@ -48,7 +51,7 @@ func (t attack) String() string {
 		"equivocation", "impersonation", "votes for everything", "false reports", "false new views",
 		"false certificates", "false answers", "false snapshots", "false status", "false evidence",
 		"replays", "garbled messages", "floods", "altered relays", "rerooted reports", "rationed payloads", "slow answers",
-		"boycott of view changes", "false handovers", "handovers for a few",
+		"boycott of view changes", "false digests", "needless migrations", "false handovers", "handovers for a few", "censored migrations",
 	}[t]
 }
 
@@ -84,6 +87,8 @@ type adversary struct {
 	changes  map[chainView]*viewChange
 	// leaked says that it has completed the handover early, and has given it to the favourites.
 	leaked bool
+	// divergent is the last digest that it has heard from a replica that has diverged.
+	divergent wire.StateDigest
 }
 
 func newAdversary(c *epoch) *adversary {
@@ -106,6 +111,9 @@ func newAdversary(c *epoch) *adversary {
 	c.After(c.options.ViewTimeout, a.persist)
 	if a.attacks[rationing] {
 		c.After(0, a.fill)
+	}
+	if a.attacks[needlessMigrations] {
+		c.After(0, a.askForMigrations)
 	}
 	return a
 }
@@ -186,6 +194,9 @@ func (a *adversary) intercept(h *host, to set, e wire.Envelope) set {
 	case a.attacks[boycott] && kind&(reports|newViews|openingVotes) != 0:
 		a.note(boycott)
 		return set{}
+	case a.withholdsMigration(e.Message):
+		a.note(censoredMigrations)
+		return set{}
 	case a.attacks[selective] && kind&a.denied != 0:
 		a.note(selective)
 		to = to.and(a.favourites.or(a.c.byzantine))
@@ -247,6 +258,12 @@ func (a *adversary) alter(from int, to set, e wire.Envelope) set {
 	case *wire.Status:
 		if a.tries(falseStatus, 0.3) {
 			altered = a.falseStatus(m)
+		} else if a.attacks[falseDigests] && a.rng.chance(0.5) {
+			altered = askingForRepair(m)
+		}
+	case *wire.StateDigest:
+		if a.attacks[falseDigests] && a.note(falseDigests) {
+			altered = a.falseDigest(m)
 		}
 	case *wire.Chunk:
 		if a.attacks[falseSnapshots] && a.note(falseSnapshots) {
@@ -280,6 +297,9 @@ func (a *adversary) overhear(from int, e wire.Envelope) {
 	}
 	if endorsement, ok := e.Message.(*wire.Endorsement); ok && !a.c.byzantine.has(from) {
 		a.overhearEndorsement(from, endorsement)
+	}
+	if digest, ok := e.Message.(*wire.StateDigest); ok && a.c.peers[from].correct {
+		a.contradict(from, digest)
 	}
 	status, heartbeat := e.Message.(*wire.Status)
 	if heartbeat && a.c.peers[from].correct {
@@ -339,7 +359,8 @@ func (a *adversary) admits(id, from int, e wire.Envelope) bool {
 }
 
 func (a *adversary) censors(r *wire.Request) bool {
-	return a.attacks[censorship] && r.Client == clientKey(0).Public() && a.note(censorship)
+	return a.attacks[censoredMigrations] && isMigration(r) && a.note(censoredMigrations) ||
+		a.attacks[censorship] && r.Client == clientKey(0).Public() && a.note(censorship)
 }
 
 // serves decides whether a Byzantine replica gets a client's message.

@@ -8,8 +8,8 @@ import (
 	"github.com/duobft/duobft/internal/protocol/state"
 )
 
-// The simulated application is a few registers. Each command has an id of its
-// own, which is also the value that it writes, and returns what was there before.
+// The simulated application is a few registers. Each command has an id of its own, which is also
+// the value that it writes. It returns what was there before, and then the version that it ran under.
 type operation byte
 
 const (
@@ -18,6 +18,7 @@ const (
 	opDelete
 	opFail     // writes and then fails, so the write must be undone
 	opHeavy    // reads, and uses up most of the work that a command may do
+	opAudit    // reads, and checks every record
 	opUnsigned // is only ever sent without a listed client's signature
 )
 
@@ -38,6 +39,10 @@ func (c command) encode() []byte {
 
 var errRefused = errors.New("refused")
 
+// glitchKey is what only a diverging host writes. Deleting register 0 deletes it too, so that
+// later writes sometimes cover a difference.
+var glitchKey = []byte("glitch")
+
 func (h *host) app(tx *state.Tx, body []byte) ([]byte, error) {
 	if len(body) < commandHead || operation(body[0]) >= opUnsigned {
 		if h.correct {
@@ -45,43 +50,49 @@ func (h *host) app(tx *state.Tx, body []byte) ([]byte, error) {
 		}
 		return nil, errRefused
 	}
+	h.checkVersion(tx)
+	records := records{h, tx}
 	op, key, id, value := operation(body[0]), body[1:2], body[2:commandHead], body[2:]
-	if _, ran := tx.Get(id); ran && h.correct {
+	if _, ran := records.get(id); ran && h.correct {
 		h.c.fail("exactly once", "%s ran command %x twice", h.name, id)
 	}
 	if sender := h.c.execution.sender(binary.BigEndian.Uint64(id)); sender != nil && h.correct && h.epoch.Config.ClientName(sender.route.Client) == "" {
 		h.c.fail("authenticity", "%s ran command %x in a configuration that does not list its client", h.name, id)
 	}
-	tx.Set(id, []byte{1})
-	if h.divergeNext {
+	records.set(id, []byte{byte(tx.Version())})
+	if h.divergeNext || h.quirk != 0 {
 		h.divergeNext = false
-		tx.Set([]byte("glitch"), id)
+		records.set(glitchKey, append([]byte{h.quirk}, id...))
 	}
-	result := make([]byte, len(value))
-	if old, found := tx.Get(key); found {
+	result := make([]byte, len(value), len(value)+1)
+	if old, found := records.get(key); found {
 		copy(result, old[:8])
 	}
 	switch op {
 	case opSwap:
-		tx.Set(key, value)
+		records.set(key, value)
 	case opDelete:
-		tx.Delete(key)
+		if tx.Delete(key); key[0] == 0 {
+			tx.Delete(glitchKey)
+		}
 	case opHeavy:
-		burnWork(tx)
+		burnWork(tx, state.MaxCommandWork*2/3) // three such commands exhaust a block
+	case opAudit:
+		records.audit()
 	case opFail:
-		tx.Set(key, value)
+		records.set(key, value)
 		return nil, errRefused
 	}
-	return result, nil
+	return append(result, byte(tx.Version())), nil
 }
 
-// pastAllKeys bounds a range that holds nothing. A scan is charged for its bounds.
+// pastAllKeys starts a range that holds nothing. A scan is charged for its bounds, and reads no store if they are reversed.
 var pastAllKeys = bytes.Repeat([]byte{0xff}, 16<<10)
 
-// burnWork is charged much work at little real cost. Three such commands exhaust a block.
-func burnWork(tx *state.Tx) {
-	scan := tx.Scan(pastAllKeys[:2], pastAllKeys)
-	for range state.MaxCommandWork * 2 / 3 / len(pastAllKeys) {
+// burnWork is charged about that much work, at little real cost.
+func burnWork(tx *state.Tx, work int) {
+	scan := tx.Scan(pastAllKeys, pastAllKeys[:2])
+	for range work / len(pastAllKeys) {
 		scan(func(_, _ []byte) bool { return false })
 	}
 }

@@ -27,13 +27,14 @@ const (
 	replaceBrokenUSIGs
 	loseUSIGs
 	restartEnclave
+	upgrade
 	changeCount
 )
 
 func (k change) String() string {
 	return [changeCount]string{
 		"add members", "remove the primary", "remove members", "replace every member", "replace a lost disk", "rotate keys",
-		"admit a client", "revoke a client", "two rivals", "replace broken USIGs", "lose too many USIGs", "restart an enclave",
+		"admit a client", "revoke a client", "two rivals", "replace broken USIGs", "lose too many USIGs", "restart an enclave", "upgrade",
 	}[k]
 }
 
@@ -62,6 +63,10 @@ func (p *plan) drawChanges(rng random) {
 		*some(), *some() = loseUSIGs, loseUSIGs
 		p.replacesByzantineUSIGs = len(p.Byzantine) > 0 && p.Settings.Protocol == cluster.DuoBFT && rng.chance(0.3)
 	}
+	p.drawHandoverFaults(rng)
+}
+
+func (p *plan) drawHandoverFaults(rng random) {
 	for _, f := range []fault{handoverCrash, handoverCut} {
 		if rng.chance(0.4) {
 			p.faults = append(p.faults, f)
@@ -176,8 +181,15 @@ func (r *run) propose(kind change) bool {
 			remove(index)
 			joiners = 1
 		}
+	case upgrade:
+		if !r.raiseRules(next) {
+			return false
+		}
 	default:
 		r.changeKeys(kind, next)
+	}
+	if kind != upgrade && r.plan.mixed && rng.chance(0.5) {
+		r.countIf("change: upgrade within another", r.raiseRules(next))
 	}
 	for next.Protocol.MostFaults(next.N()+joiners) < 1 {
 		joiners++
@@ -248,6 +260,9 @@ func (r *run) addJoiners(next *cluster.Config, count int) bool {
 		}
 		h := r.addHost(id)
 		h.lag, h.syncDelay = r.hosts[0].lag, r.hosts[0].syncDelay
+		if r.plan.mixed {
+			r.nemesis.operators.adopt(h, r.plan.lasting-r.now)
+		}
 		r.After(pick(rng, 0, 0, rng.span(0, 3*r.plan.ViewTimeout)), func() {
 			if !h.broken {
 				h.start()

@@ -89,7 +89,7 @@ func TestStaleReadIsCaught(t *testing.T) {
 	second := client.Swap(0, false)
 	must(t, c.RunUntil(time.Second, second.Done))
 	must(t, c.Check())
-	second.Final.Result.Value = make([]byte, 8)
+	second.Final.Result.Value = append(make([]byte, 8), second.Final.Result.Value[8:]...)
 	wantViolation(t, c.Check(), "linearizability")
 }
 

@@ -38,6 +38,8 @@ type Options struct {
 	Replicas int
 	// Settings.Faults is by default the most that N allows.
 	Settings cluster.Settings
+	// Rules are those in force at first. Every host starts with the newest program.
+	Rules cluster.Rules
 
 	// Core, if set, makes the replicas in place of the engine. Its messages skip
 	// the codec, and agreement is judged by the blocks that run and the state
@@ -65,6 +67,7 @@ type Options struct {
 	enclaves bool
 	// replacesByzantineUSIGs lets recovery orders replace Byzantine replicas' USIGs, which voids the hybrid promise.
 	replacesByzantineUSIGs bool
+	migrations             migrations
 }
 
 func (o *Options) config() *cluster.Config {
@@ -77,7 +80,7 @@ func (o *Options) config() *cluster.Config {
 	s.CheckpointBytes = cmp.Or(s.CheckpointBytes, cluster.DefaultCheckpointBytes)
 	s.Sessions = cmp.Or(s.Sessions, cluster.DefaultSessions)
 	s.Faults = cmp.Or(s.Faults, s.Protocol.MostFaults(n))
-	config := &cluster.Config{ID: crypt.Hash([]byte("simulated cluster")), Settings: s, Threshold: adminThreshold}
+	config := &cluster.Config{ID: crypt.Hash([]byte("simulated cluster")), Settings: s, Rules: o.Rules, Threshold: adminThreshold}
 	for id := range n {
 		config.Replicas = append(config.Replicas, describeReplica(id))
 	}
@@ -135,14 +138,18 @@ type Cluster struct {
 	// attacks is nil unless the seed drives the Byzantine replicas.
 	attacks *[attackCount]bool
 	// onSend sees each message of a replica once, before Link does, and onSwitch each step from one core to the next.
-	onSend     func(from *host, e wire.Envelope)
-	onSwitch   func(*host)
+	onSend   func(from *host, e wire.Envelope)
+	onSwitch func(*host)
+	// onUnfit sees each host whose program refuses to start.
+	onUnfit    func(*host)
 	exchanging bool
 	duplicates float64
 	// patientOdds is the chance that a command with an early answer does not wait for its final one.
 	patientOdds float64
 	// lastNoise is when something other than a periodic message was last sent or written.
 	lastNoise time.Duration
+	// lastWrite is when a correct host last wrote to its disk.
+	lastWrite time.Duration
 	// fillers counts the commands that Byzantine primaries have made up.
 	fillers uint64
 	// durable holds how far each host's state is known to outlive a crash.

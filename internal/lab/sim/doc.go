@@ -8,10 +8,12 @@
 //
 // Start with run.go and plan.go. The rest has four parts:
 //   - The cluster: cluster.go, host.go (one machine), client.go, network.go, device.go (a USIG) and
-//     clock.go. admins.go, changes.go and orders.go change its members and keys.
+//     clock.go. admins.go, changes.go and orders.go change its members and keys, and program.go and
+//     upgrades.go its programs and rules. app*.go is the application.
 //   - Faults, which the nemesis injects: faults.go, network_faults.go and heal.go.
 //   - Attacks, which the adversary makes through Byzantine replicas: adversary.go, forge*.go, relay.go and
 //     stall.go.
 //   - Checks: ledger*.go on what is signed and committed, execution.go on results, durable.go on syncs,
-//     succession.go on changes, and model*.go against the specification in package spec.
+//     succession.go on changes, divergence.go on repairs, and model*.go against the specification in
+//     package spec.
 package sim

@@ -93,6 +93,9 @@ func (x *executionChecker) sawState(h *host, info wire.Info) {
 	if info.Repairing {
 		x.c.fail("equal state", "%s finds that its state differs from the quorum's", h.name)
 	}
+	if details := info.Details; details != nil && details.Differing > h.epoch.Config.Faults {
+		x.c.fail("equal state", "%s finds that %d peers differ from it", h.name, details.Differing)
+	}
 	if first, seen := x.digests[at]; seen && first != info.StateDigest {
 		x.c.fail("equal state", "%s has digest %s at slot %d, where another had %s", h.name, info.StateDigest.Short(), info.FinalHeight, first.Short())
 	}
@@ -181,27 +184,35 @@ func (x *executionChecker) accepted(call *Call, event caller.Event) {
 	}
 }
 
+// registerState is a key's value, and the latest version that a command on it has seen.
+type registerState struct {
+	value   uint64
+	version byte
+}
+
 // register is the model of one key. An output of nil means that the caller
 // never learned whether the command ran.
 var register = porcupine.Model{
-	Init: func() any { return uint64(0) },
+	Init: func() any { return registerState{} },
 	Step: func(state, input, output any) (bool, any) {
-		cmd := input.(command)
+		cmd, s := input.(command), state.(registerState)
 		if result, known := output.(wire.Result); known {
 			if cmd.op == opFail {
-				return result.Outcome == wire.Failed, state
+				return result.Outcome == wire.Failed, s
 			}
-			if result.Outcome != wire.OK || len(result.Value) != 8+cmd.padding || binary.BigEndian.Uint64(result.Value) != state.(uint64) {
-				return false, state
+			size := 8 + cmd.padding
+			if result.Outcome != wire.OK || len(result.Value) != size+1 || binary.BigEndian.Uint64(result.Value) != s.value || result.Value[size] < s.version {
+				return false, s
 			}
+			s.version = result.Value[size]
 		}
 		switch cmd.op {
 		case opSwap:
-			return true, cmd.id
+			s.value = cmd.id
 		case opDelete:
-			return true, uint64(0)
+			s.value = 0
 		}
-		return true, state
+		return true, s
 	},
 }
 

@@ -58,6 +58,8 @@ type nemesis struct {
 	// submit has some client send a command.
 	submit   func()
 	diverged *host
+	// operators is nil unless hosts run different programs.
+	operators *operators
 	// lateCrashes is how many more may come in the middle of a transfer or of pruning.
 	lateCrashes int
 	// triggerOdds is the odds that a step of the protocol sets off a fault. restUntil keeps each such
@@ -145,7 +147,8 @@ func (n *nemesis) inject(f fault) {
 		n.absent(h)
 	case divergence:
 		if h.correct && n.diverged == nil && c.canSpare(h) {
-			h.divergeNext, h.diverged, n.diverged = true, true, h
+			n.diverged = h
+			h.diverge(pick[byte](rng, 0, 0, 1))
 			n.traffic(0, lasting, 6)
 		}
 	case pause:

@@ -92,12 +92,14 @@ func recent[T any](rng random, list []T) T {
 	return list[i]
 }
 
-// payload is empty, or a replay of what clients have sent, or has a command that nobody signed.
+// payload is empty, or a replay of what clients have sent, or has a command that nobody signed, or a migration request.
 func (a *adversary) payload() *wire.Payload {
 	requests := a.c.execution.requests
 	switch {
 	case len(requests) == 0 || a.rng.chance(0.2):
 		return nil
+	case a.attacks[needlessMigrations] && a.rng.chance(0.3):
+		return wire.NewPayload([]*wire.Request{a.migrationRequest(a.member())})
 	case a.rng.chance(0.25):
 		return wire.NewPayload([]*wire.Request{a.c.unsignedRequest(a.rng, a.rng.Uint64())})
 	}

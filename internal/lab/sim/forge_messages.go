@@ -13,7 +13,7 @@ import (
 )
 
 // wrongValue is the same from every member, so that their lies add up.
-var wrongValue = bytes.Repeat([]byte{0xee}, 8)
+var wrongValue = bytes.Repeat([]byte{0xee}, 8+1)
 
 // falsify alters what a Byzantine replica tells a client, or drops it.
 func (a *adversary) falsify(m wire.ToClient) wire.ToClient {

@@ -11,22 +11,31 @@ func (n *nemesis) heal(breakSome bool) {
 	c, rng := n.c, n.rng
 	n.healed = true
 	n.network.clear()
-	for _, i := range rng.Perm(len(c.hosts)) {
-		h := c.hosts[i]
-		h.pausedUntil, h.stalledUntil, h.disk.full, h.broken = 0, 0, false, false
+	for _, h := range c.hosts {
+		h.pausedUntil, h.stalledUntil, h.disk.full, h.broken, h.quirk = 0, 0, false, false, 0
 		for _, device := range h.devices {
 			device.downUntil, device.nextOutage = 0, 0
 		}
+	}
+	if n.operators != nil {
+		n.operators.heal(breakSome)
+	}
+	for _, i := range rng.Perm(len(c.hosts)) {
+		h := c.hosts[i]
 		if h.core != nil {
 			h.wake(c.now)
 		}
 		h.start()
-		if breakSome && h.healthy() && h.placeIn(c.Config) >= 0 && c.canSpare(h) {
+		if breakSome && c.mayStayBroken(h) {
 			h.broken = true
 			n.leaveBroken(h)
 		}
 	}
 	c.tracef("HEALED")
+}
+
+func (c *Cluster) mayStayBroken(h *host) bool {
+	return h.healthy() && h.placeIn(c.Config) >= 0 && c.canSpare(h)
 }
 
 func (n *nemesis) leaveBroken(h *host) {

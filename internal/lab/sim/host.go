@@ -8,6 +8,7 @@ import (
 	"time"
 
 	labhost "github.com/duobft/duobft/internal/lab/host"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/membership"
 	"github.com/duobft/duobft/internal/protocol/replica"
@@ -36,6 +37,9 @@ type host struct {
 	followed *membership.History
 	epoch    *epoch
 	keyring
+	// program is the newest rules that it can run, and unfit says that it is down because they are not enough.
+	program cluster.Rules
+	unfit   bool
 	// audience is who hears this host; twins have different ones.
 	audience set
 	twin     *host
@@ -50,6 +54,8 @@ type host struct {
 	// divergeNext makes the application's next run write something extra. From then on the host has
 	// diverged: it counts among the f, and its state may differ.
 	divergeNext, diverged bool
+	// quirk, unless it is zero, is what every run of the application writes extra.
+	quirk byte
 
 	// broken says that it stays faulty after the healing, and retired that it has left and been stopped.
 	broken, retired bool
@@ -82,6 +88,12 @@ type process struct {
 	finalSlot                     uint64
 	digest                        crypt.Digest
 	chainWrites                   []chainWrite // those that are not yet durable
+	// migrated and migrationFailed are what the replica last said of its records.
+	migrated        int
+	migrationFailed bool
+	// These are kept only once the host has diverged.
+	repairing  bool
+	ownDigests map[uint64]crypt.Digest
 }
 
 // input is a peer's message, or else something to do.
@@ -132,7 +144,7 @@ func (d *disk) Sync(batches int) {
 
 func newHost(c *Cluster, id int) *host {
 	h := &host{
-		c: c, id: id, name: fmt.Sprint("r", id), correct: !c.byzantineIDs.has(id), followed: c.origin,
+		c: c, id: id, name: fmt.Sprint("r", id), correct: !c.byzantineIDs.has(id), followed: c.origin, program: newestProgram,
 		disk: &disk{Store: memstore.New()}, audience: everybody, clockRate: perMille,
 		syncDelay: func() time.Duration { return c.options.SyncDelay },
 	}
@@ -150,7 +162,8 @@ func (h *host) start() {
 	}
 	c, o, config := h.c, &h.c.options, h.epoch.Config
 	h.disk.full, h.disk.refused = false, false
-	h.up, h.index = true, h.placeIn(config)
+	wasUnfit := h.unfit
+	h.up, h.unfit, h.index = true, false, h.placeIn(config)
 	defer c.exchangeWith(h)
 	if h.index < 0 {
 		c.tracef("%s waits to be listed", h.name)
@@ -158,7 +171,7 @@ func (h *host) start() {
 	}
 	options := replica.Options{
 		Config: config, ID: h.index, Identity: h.epoch.identity(h.index), Verifier: verifier{},
-		Store: h.disk, App: h.app, Log: h.logger(), Observer: h.observe,
+		Store: h.disk, App: h.app, Application: h.application(), Log: h.logger(), Observer: h.observe,
 		ViewTimeout: o.ViewTimeout, PoolCommands: o.PoolCommands,
 		BlockCommands: o.BlockCommands, BlockBytes: o.BlockBytes, ChunkBytes: o.ChunkBytes,
 	}
@@ -166,11 +179,14 @@ func (h *host) start() {
 		h.connectUSIG(&options)
 	}
 	c.tracef("%s starts at %+v", h.name, h.followed.Epoch())
-	core, err := c.newCore(options)
+	core, err := h.newCore(options)
 	if err != nil {
-		h.stopped(err)
+		if !h.refusesRules(err) {
+			h.stopped(err)
+		}
 		return
 	}
+	c.countIf("program: went on once upgraded", wasUnfit)
 	h.core, h.born, h.advanced = core, c.now, true
 	h.modelStart()
 	if options.USIGLost && config.Attestation != nil {
@@ -182,11 +198,13 @@ func (h *host) start() {
 	}
 }
 
-func (c *Cluster) newCore(o replica.Options) (labhost.Core, error) {
-	if c.options.Core != nil {
-		return c.options.Core(o)
-	}
-	if o.ID >= o.Config.N() {
+func (h *host) newCore(o replica.Options) (labhost.Core, error) {
+	switch {
+	case h.c.options.Core != nil:
+		return h.c.options.Core(o)
+	case h.wireVersion() < wire.ReplicaVersion(o.Config): // to the others it is as good as down
+		return nil, errNoLinks
+	case o.ID >= o.Config.N():
 		return replica.NewLeaver(o)
 	}
 	return replica.New(o)
@@ -299,7 +317,9 @@ func (h *host) turn() {
 		return
 	}
 	if h.disk.Applied() != written {
-		c.lastNoise = c.now
+		if c.lastNoise = c.now; h.correct {
+			c.lastWrite = c.now
+		}
 	}
 	if h.correct && h.member() {
 		h.inspect()
@@ -316,6 +336,9 @@ func (h *host) turn() {
 
 func (h *host) observe(event replica.Event) {
 	if h.correct {
+		if event.Kind == replica.HybridCommit || event.Kind == replica.FinalCommit {
+			h.checkProgram()
+		}
 		h.checkTrailIsKept(event)
 		h.modelDecision(event)
 		h.events = append(h.events, event)
@@ -331,6 +354,9 @@ func (h *host) drain() bool {
 	}
 	if h.disk.refused {
 		h.c.fail("full disk", "%s went on after a write failed", h.name)
+	}
+	if h.diverged && h.member() {
+		h.watchRepair(&out)
 	}
 	if out.Sync || len(out.Sends)+len(out.Answers)+len(out.Asks)+len(h.events) > 0 {
 		h.held = append(h.held, heldOutput{Output: out, events: h.events, batches: h.disk.Applied()})
@@ -407,6 +433,9 @@ func (h *host) inspect() {
 		h.advanced = false
 		info := h.core.Info()
 		h.finalSlot, h.digest = info.FinalHeight, info.StateDigest
+		if details := info.Details; details != nil {
+			h.migrated, h.migrationFailed = details.Migrated, details.MigrationError != ""
+		}
 		// In MinBFT, final state can rest on a vote of its own that a crash would erase.
 		h.held = append(h.held, heldOutput{info: &info})
 		h.flush()

@@ -39,6 +39,9 @@ func (c *Cluster) transmit(p Packet, arrive func()) bool {
 
 func (e *epoch) send(h *host, s replica.Send) {
 	c := e.Cluster
+	if !h.speaks(s.Message) {
+		return
+	}
 	if !periodic(s.Message) {
 		c.lastNoise = c.now
 	}
@@ -90,7 +93,7 @@ func (e *epoch) arrive(from, to int, m wire.Envelope) {
 		return
 	}
 	for h := e.peers[to]; h != nil; h = h.twin {
-		if h.epoch == e && h.index == to && h.audience.has(e.peers[from].id) {
+		if h.epoch == e && h.index == to && h.audience.has(e.peers[from].id) && h.speaks(m.Message) {
 			h.accept(input{from: from, envelope: m})
 		}
 	}

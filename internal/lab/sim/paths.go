@@ -33,6 +33,10 @@ func Paths() []string {
 		"order: followed", "order: refused as too low", "order: a second one", "order: drops an earlier one",
 		"enclave: restarted too soon", "enclave: false time",
 		"motion: lost to a rival",
+		"run: state repaired with no checkpoint due", "change: upgrade within another",
+		"program: too old", "program: wrong application", "program: left without links",
+		"program: went back", "program: went on once upgraded", "program: never upgraded",
+		"migration: a command read an old record", "migration: failed",
 	}
 	for kind := range changeCount {
 		paths = append(paths, "change: "+kind.String())

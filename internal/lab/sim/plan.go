@@ -16,7 +16,7 @@ type plan struct {
 	faults          []fault
 	attacks         []attack
 	byzantineClient bool
-	// faultless runs have no fault except a Byzantine client, and must stay in view 0.
+	// faultless runs have no fault except a Byzantine client or lies about state, and must stay in view 0.
 	faultless bool
 	// frequentFaults sets off the run's faults at nearly every chance.
 	frequentFaults bool
@@ -34,7 +34,13 @@ type plan struct {
 	heavy bool
 	// changes are made in this order, at times drawn from the seed.
 	changes []change
+	// mixed says that hosts run different programs, and upgrades are the rules that the administrators then ask for.
+	mixed    bool
+	upgrades []cluster.Rules
 }
+
+// rareCheckpoints is an interval between checkpoints that a run does not reach.
+const rareCheckpoints = 1000 * state.BlockWeight
 
 func drawPlan(seed uint64) plan {
 	rng := newRandom(seed, "plan")
@@ -60,6 +66,8 @@ func drawPlan(seed uint64) plan {
 		p.focusOnTransfer(rng)
 	case kind < 47:
 		p.focusOnProgress(rng)
+	case kind < 52:
+		p.focusOnState(rng)
 	default:
 		p.byzantineClient = rng.chance(0.15)
 		p.drawFaults(rng)
@@ -68,11 +76,12 @@ func drawPlan(seed uint64) plan {
 			p.drawAttacks(rng)
 		}
 	}
-	p.endsIdle = len(p.Byzantine) == 0 && rng.chance(0.4)
+	p.endsIdle = p.endsIdle || len(p.Byzantine) == 0 && rng.chance(0.4)
 	p.heavy = !p.frequentFaults && rng.chance(0.04)
 	if rng := newRandom(seed, "changes"); !p.faultless && rng.chance(0.27) {
 		p.drawChanges(rng)
 	}
+	p.drawRules(newRandom(seed, "rules"))
 	return p
 }
 
@@ -94,7 +103,7 @@ func (p *plan) drawSettings(rng random) {
 	}
 	s.Window = pick(rng, 1, 2, 3, 4, 8, cluster.DefaultWindow)
 	s.Sessions = pick[uint64](rng, 4, 8, cluster.DefaultSessions)
-	s.CheckpointBytes = pick[uint64](rng, 2, 5, 10, 1000, 1000) * state.BlockWeight
+	s.CheckpointBytes = pick[uint64](rng, 2*state.BlockWeight, 5*state.BlockWeight, 10*state.BlockWeight, rareCheckpoints, rareCheckpoints)
 	p.PoolCommands = pick(rng, 0, 0, 4, 16)
 	p.BlockCommands = pick(rng, 0, 1, 1, 2, 4)
 	p.BlockBytes = pick(rng, 0, 0, 400)
@@ -108,7 +117,7 @@ func (p *plan) drawFaults(rng random) {
 			p.faults = append(p.faults, f)
 		}
 	}
-	if slices.Contains(p.faults, absence) || slices.Contains(p.faults, divergence) {
+	if slices.Contains(p.faults, absence) || slices.Contains(p.faults, divergence) && rng.chance(0.5) {
 		p.Settings.CheckpointBytes = pick[uint64](rng, 1, 1, 2, 3) * state.BlockWeight
 	}
 }
@@ -173,6 +182,26 @@ func (p *plan) focusOnProgress(rng random) {
 	p.attacks = pick(rng, []attack{rerooting, boycott}, []attack{rerooting, boycott, relaying})
 }
 
+// focusOnState aims a run at the comparison of states: a replica diverges, or others lie about their
+// state and ask for migrations, or both. None of that may keep an idle cluster writing.
+func (p *plan) focusOnState(rng random) {
+	s := &p.Settings
+	p.endsIdle, s.CheckpointBytes = true, pick(rng, rareCheckpoints, s.CheckpointBytes)
+	lies := []attack{falseDigests, needlessMigrations}
+	switch rng.IntN(4) {
+	case 0:
+		p.drawByzantine(rng)
+		p.faultless, p.attacks = true, lies
+	case 1:
+		if p.Replicas, s.Faults = 7, 2; s.Protocol == cluster.MinBFT {
+			p.Replicas = 5
+		}
+		p.Byzantine, p.attacks, p.faults = []int{rng.IntN(p.Replicas)}, lies, []fault{divergence}
+	default:
+		p.faults = []fault{divergence, pick(rng, crash, loss, longDelay, partition)}
+	}
+}
+
 func (p *plan) drawByzantine(rng random) {
 	var members set
 	for count := pick(rng, p.Settings.Faults, p.Settings.Faults, rng.between(1, p.Settings.Faults)); members.size() < count; {
@@ -200,10 +229,12 @@ func (p plan) String() string {
 		"  timeout %v, latency %v+%v, ordered %v, sync %v, outside USIGs %v, pool %d, block %d commands or %d bytes, chunk %d\n"+
 		"  %d clients, churn %v, heavy commands %v, rogue client %v, faults for %v: %q\n"+
 		"  Byzantine %v, USIGs %v: %q\n"+
-		"  changes %q, enclaves %v, orders replace liars' USIGs %v",
+		"  changes %q, enclaves %v, orders replace liars' USIGs %v\n"+
+		"  rules %q, mixed programs %v, upgrades %q, migrations %+v",
 		p.Seed, p.Replicas, p.Settings,
 		p.ViewTimeout, p.latency, p.jitter, p.ordered, p.SyncDelay, p.OutsideUSIG, p.PoolCommands, p.BlockCommands, p.BlockBytes, p.ChunkBytes,
 		p.clients, p.churn, p.heavy, p.byzantineClient, p.lasting, p.faults,
 		p.Byzantine, p.USIGs, p.attacks,
-		p.changes, p.enclaves, p.replacesByzantineUSIGs)
+		p.changes, p.enclaves, p.replacesByzantineUSIGs,
+		p.Rules, p.mixed, p.upgrades, p.migrations)
 }

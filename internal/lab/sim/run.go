@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/internal/protocol/consensus"
-	"github.com/duobft/duobft/internal/protocol/replica"
 )
 
 const (
@@ -51,6 +50,8 @@ type run struct {
 	nemesis *nemesis
 	// callers are the correct client processes that are running.
 	callers []*Client
+	// upgraded counts the planned upgrades that have been proposed.
+	upgraded int
 }
 
 func (r *run) play() {
@@ -65,9 +66,12 @@ func (r *run) play() {
 	if len(p.changes) > 0 && r.RunUntil(limit, r.admins.finished) != nil {
 		return
 	}
+	if r.awaitMigration(limit) != nil {
+		return
+	}
 	// A last command from every client shows progress, and reads what the faults left.
 	for i, client := range r.running() {
-		client.submit(command{op: opRead, key: byte(i % registers)}, r.work.chance(0.5))
+		client.submit(command{op: opAudit, key: byte(i % registers)}, r.work.chance(0.5))
 	}
 	if r.RunUntil(limit, func() bool { return r.execution.pending == 0 && r.admins.finished() }) != nil || r.catchUp(limit) != nil {
 		return
@@ -79,7 +83,7 @@ func (r *run) play() {
 		r.checkIdle(limit)
 	}
 	if p.faultless && r.Count(consensus.ViewEntered) > 0 {
-		r.fail("stable primary", "the view changed, though only a client misbehaved")
+		r.fail("stable primary", "the view changed, though nothing held up a command")
 	}
 	if r.violation == nil {
 		r.execution.checkLinearizable()
@@ -125,6 +129,9 @@ func (r *run) setUp() {
 		r.nemesis.triggerOdds = 1
 	}
 	r.nemesis.begin(p.faults, p.lasting)
+	if p.mixed {
+		r.setUpOperators()
+	}
 	c.start()
 }
 
@@ -198,38 +205,16 @@ func (r *run) catchUp(limit time.Duration) error {
 	})
 }
 
-// awaitRepair sends commands until a checkpoint has shown a replica that its
-// state differs, and it has the quorum's again.
-func (r *run) awaitRepair(h *host, limit time.Duration) {
-	h.divergeNext = false
-	if index := h.placeIn(r.Config); index < 0 || index >= r.Config.N() {
-		return
-	}
-	goal, deadline := uint64(0), r.now+limit
-	for at := range r.execution.digests {
-		goal = max(goal, at.slot)
-	}
-	repaired := func() bool {
-		return h.finalSlot >= goal && r.execution.digests[configSlot{h.epoch.Config.Number, h.finalSlot}] == h.digest
-	}
-	for r.violation == nil && !r.advance(r.plan.ViewTimeout/2, repaired) {
-		if r.execution.pending == 0 {
-			r.running()[0].Swap(0, false)
-		}
-		if r.now > deadline {
-			r.fail("repair", "%s's state still differs after %v\n%s", h.name, limit, r.summary())
-		}
-	}
-	r.countIf("run: state repaired", r.violation == nil && r.Count(replica.Diverged) > 0)
-}
-
 // checkIdle repairs everything, and waits until the cluster sends only heartbeats and digests, and writes nothing.
 func (r *run) checkIdle(limit time.Duration) {
 	if r.nemesis.heal(false); r.catchUp(limit) != nil {
 		return
 	}
-	quiet := quietTimeouts * r.plan.ViewTimeout
-	if !r.advance(limit, func() bool { return r.now-r.lastNoise >= quiet }) {
+	quiet, last := quietTimeouts*r.plan.ViewTimeout, &r.lastNoise
+	if len(r.plan.Byzantine) > 0 { // their lies get replies
+		last = &r.lastWrite
+	}
+	if !r.advance(limit, func() bool { return r.now-*last >= quiet }) {
 		r.fail("silence when idle", "still sending or writing after %v\n%s", limit, r.summary())
 	}
 	r.countIf("run: fell silent", true)

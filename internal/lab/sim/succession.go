@@ -70,6 +70,9 @@ func (c *Cluster) checkSuccessor(config *cluster.Config) {
 		c.fail("one successor", "a party follows a configuration %d that no correct replica has endorsed", config.Number)
 		return
 	}
+	if older(config.InForce(), last.InForce()) {
+		c.fail("rules", "configuration %d goes back from %v to %v", config.Number, last.InForce(), config.InForce())
+	}
 	l.leftAt = c.now
 	genesis := wire.GenesisCheckpoint(config)
 	genesis.Root, genesis.Bytes = l.final.Root, l.final.Bytes

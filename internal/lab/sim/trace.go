@@ -92,13 +92,15 @@ func (c *Cluster) summary() string {
 		switch info := c.Info(h.id); {
 		case !h.correct:
 			fmt.Fprintf(&text, "  %s is Byzantine\n", h.name)
+		case h.unfit:
+			fmt.Fprintf(&text, "  %s has only %v at %+v\n", h.name, h.program, h.followed.Epoch())
 		case !h.up:
 			fmt.Fprintf(&text, "  %s is down\n", h.name)
 		case !h.member():
 			fmt.Fprintf(&text, "  %s is no member at %+v\n", h.name, h.followed.Epoch())
 		default:
-			fmt.Fprintf(&text, "  %s at %+v: hybrid %d, final %d, checkpoint %d, transferring %v, %+v\n",
-				h.name, h.followed.Epoch(), info.HybridHeight, info.FinalHeight, info.CheckpointHeight, info.Transferring, info.Chains)
+			fmt.Fprintf(&text, "  %s at %+v: hybrid %d, final %d, checkpoint %d, transferring %v, repairing %v, migrated to %d, %+v\n",
+				h.name, h.followed.Epoch(), info.HybridHeight, info.FinalHeight, info.CheckpointHeight, info.Transferring, info.Repairing, h.migrated, info.Chains)
 		}
 	}
 	fmt.Fprintf(&text, "  %d commands are waiting", c.execution.pending)

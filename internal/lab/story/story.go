@@ -1,6 +1,7 @@
 package story
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -82,8 +83,9 @@ func (t *narrator) await(happened func() bool, format string, args ...any) bool 
 	return t.err == nil
 }
 
+// wasFree reads the register's old value, with which a result starts.
 func wasFree(a *sim.Answer) bool {
-	return a != nil && !slices.ContainsFunc(a.Result.Value, func(b byte) bool { return b != 0 })
+	return a != nil && bytes.HasPrefix(a.Result.Value, make([]byte, 8))
 }
 
 func wasTaken(a *sim.Answer) bool { return a != nil && !wasFree(a) }
