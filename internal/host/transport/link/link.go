@@ -1,6 +1,7 @@
 package link
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -135,9 +136,9 @@ func (l *Link) attempt(ctx, serving context.Context, user User) error {
 	if err != nil {
 		return l.Explain(err)
 	}
-	l.queue.CompareAndSwap(nil, NewQueue(QueueBytes, nil))
-	q := l.queue.Load()
+	q := cmp.Or(l.queue.Load(), NewQueue(QueueBytes, nil))
 	q.version.Store(int64(version))
+	l.queue.Store(q)
 	defer l.queue.Store(nil)
 	defer q.finishAfter(serving)()
 	user.Connected(channel)

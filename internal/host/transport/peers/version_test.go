@@ -91,10 +91,10 @@ func TestOldBuildGetsNoLinkAndIsLoggedOnce(t *testing.T) {
 		}
 	}
 	expect("waiting for peer")
-	released := r.ServeReleased(1)
+	released, began := r.ServeReleased(1), time.Now()
 	via.Store(new(r.Listeners[1]))
 	expect("too old")
-	before, began := exchanges.Load(), time.Now()
+	before := exchanges.Load()
 	testnet.Eventually(t, "it has dialled again and again", func() bool {
 		mesh.Send(1, testnet.Chunk(1, 0))
 		return released.Streams.Load() > failuresBeforeExchange
