@@ -5,12 +5,13 @@
 //	cluster.Stop(0) // the other three replicas carry on
 //	result, err := c.Do(t.Context(), command, client.BFT)
 //
-// [Start] returns a [Cluster], which opens clients, and stops and restarts replicas. The replicas
-// are real ones, with TLS, signatures and stores on disk. They listen on loopback, and keep their
-// files in the test's temporary directory.
+// [Start] returns a [Cluster], which opens clients, and stops, restarts and upgrades replicas. The
+// replicas are real ones, with TLS, signatures and stores on disk. They listen on loopback, and keep
+// their files in the test's temporary directory.
 package duobfttest
 
 import (
+	"errors"
 	"log/slog"
 	"path/filepath"
 	"slices"
@@ -29,7 +30,8 @@ type Option func(*settings)
 
 type settings struct {
 	clusterdir.Plan
-	replicas int
+	replicas    int
+	application duobft.Application
 }
 
 // WithReplicas sets the number of replicas. The default is four. The cluster tolerates as many
@@ -48,15 +50,19 @@ func WithMinBFT() Option { return func(s *settings) { s.Protocol = cluster.MinBF
 // WithViewTimeout sets how long a command may wait before the primary is replaced.
 func WithViewTimeout(d time.Duration) Option { return func(s *settings) { s.ViewTimeout = d } }
 
+// WithApplication gives the App a name and a version. The cluster records the name, and starts on
+// that version.
+func WithApplication(a duobft.Application) Option { return func(s *settings) { s.application = a } }
+
 // Cluster is a set of replicas that lasts until the test ends. Its methods end
 // the test if they fail, so call them from the test's own goroutine.
 type Cluster struct {
-	t       testing.TB
-	app     duobft.App
-	dir     string
-	clients []string
-	ports   []*port
-	nodes   []*duobft.Node // nil while stopped
+	t        testing.TB
+	dir      string
+	clients  []string
+	ports    []*port
+	programs []program
+	nodes    []*duobft.Node // nil while stopped
 }
 
 // Start runs app on a new cluster, in which replica 0 is the first primary. The
@@ -71,12 +77,14 @@ func Start(t testing.TB, app duobft.App, options ...Option) *Cluster {
 	if len(s.Clients) == 0 {
 		s.Clients = []string{"client"}
 	}
-	c := &Cluster{t: t, app: app, dir: t.TempDir(), clients: s.Clients}
+	first := program{app, s.application}
+	s.Rules = first.rules()
+	c := &Cluster{t: t, dir: t.TempDir(), clients: s.Clients}
 	t.Cleanup(c.close)
 	for range s.replicas {
 		p, err := openPort()
 		c.must("listening on loopback", err)
-		c.ports, c.nodes = append(c.ports, p), append(c.nodes, nil)
+		c.ports, c.programs, c.nodes = append(c.ports, p), append(c.programs, first), append(c.nodes, nil)
 		s.Addresses = append(s.Addresses, p.Addr().String())
 	}
 	_, err := clusterdir.Init(c.dir, s.Plan)
@@ -112,13 +120,26 @@ func (c *Cluster) ClientDir(name string) string {
 // Stop shuts replica i down, if it is running. The replica keeps its store.
 func (c *Cluster) Stop(i int) {
 	c.t.Helper()
+	if node := c.node(i); node != nil {
+		c.nodes[i] = nil
+		c.must("stopping a replica", stop(node))
+	}
+}
+
+func (c *Cluster) node(i int) *duobft.Node {
+	c.t.Helper()
 	if i < 0 || i >= len(c.nodes) {
 		c.t.Fatalf("duobfttest: there is no replica %d, only 0 to %d", i, len(c.nodes)-1)
 	}
-	if node := c.nodes[i]; node != nil {
-		c.nodes[i] = nil
-		c.must("stopping a replica", node.Stop())
+	return c.nodes[i]
+}
+
+// stop returns the node's failure. To be left behind by an upgrade is not one.
+func stop(node *duobft.Node) error {
+	if err := node.Stop(); !errors.Is(err, duobft.ErrTooOld) {
+		return err
 	}
+	return nil
 }
 
 // Restart stops replica i, if it is running, and starts it from its store.
@@ -131,7 +152,7 @@ func (c *Cluster) Restart(i int) {
 func (c *Cluster) start(i int) {
 	c.t.Helper()
 	log := slog.New(slog.NewTextHandler(c.t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
-	node, err := duobft.Start(clusterdir.ReplicaDir(c.dir, i), c.app,
+	node, err := duobft.Start(clusterdir.ReplicaDir(c.dir, i), c.programs[i].app, duobft.WithApplication(c.programs[i].application),
 		duobft.WithListener(c.ports[i].lease()), duobft.WithLogger(log))
 	c.must("starting a replica", err)
 	c.nodes[i] = node
@@ -142,7 +163,7 @@ func (c *Cluster) close() {
 	for i, node := range c.nodes {
 		if node != nil {
 			stopping.Go(func() {
-				if err := node.Stop(); err != nil {
+				if err := stop(node); err != nil {
 					c.t.Errorf("duobfttest: replica %d failed: %v", i, err)
 				}
 			})
