@@ -25,6 +25,10 @@ const (
 	Large = 100_00
 )
 
+// Application is what a replica passes to [duobft.WithApplication], beside [App]. Make its cluster
+// with "duobft init --app payments", so that a program with another name refuses to start on it.
+var Application = duobft.Application{Name: "payments", Version: 1}
+
 // payment is a command. The payer is the client that signed it, so only an account's owner can
 // spend from the account. The zero payment asks for the balance.
 type payment struct {

@@ -15,7 +15,8 @@ import (
 )
 
 func TestPayments(t *testing.T) {
-	cluster := duobfttest.Start(t, payments.App, duobfttest.WithClients(payments.Bank, "alice", "bob"))
+	cluster := duobfttest.Start(t, payments.App,
+		duobfttest.WithApplication(payments.Application), duobfttest.WithClients(payments.Bank, "alice", "bob"))
 	bank, alice, bob := cluster.Client(payments.Bank), cluster.Client("alice"), cluster.Client("bob")
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
