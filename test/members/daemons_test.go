@@ -17,26 +17,13 @@ import (
 	"github.com/duobft/duobft/test/proctest"
 )
 
-const usigProgram = "duobft-usig"
-
-func init() { programs = append(programs, usigProgram) }
-
-func (r *rig) daemon(args ...string) *proctest.Process {
-	r.t.Helper()
-	p := proctest.Command{Program: usigProgram, Args: args}.Start(r.t)
-	p.WaitFor(r.t, proctest.Ready)
-	return p
-}
-
 func (r *rig) usigFlags(id int) []string {
 	return strings.Fields(r.run("describe", "--dir", r.replicaDir(id), "--usig-flags").OK(r.t))
 }
 
 func TestKillingEitherProcessLosesNothing(t *testing.T) {
 	r := dealt(t, "--usig", "daemon")
-	serve := func(id int) *proctest.Process {
-		return r.daemon("serve", "--dir", clusterdir.DaemonDir(r.dir, id), "--listen", clusterdir.DaemonAddress(r.dir, id))
-	}
+	serve := func(id int) *proctest.Process { return r.daemonOf(id, current) }
 	daemons := []*proctest.Process{serve(0), serve(1), serve(2), serve(3)}
 	r.start(0, 1, 2, 3)
 	l := r.load()
@@ -58,7 +45,7 @@ func TestKillingEitherProcessLosesNothing(t *testing.T) {
 	r.run("keygen", "replica", "--dir", dir, "--id", "4", "--address", r.addresses[4], "--usig", socket).Exits(t, 0, "duobft-usig init")
 	r.run("describe", "--dir", dir).Exits(t, 1, "start duobft-usig")
 	proctest.Command{Program: usigProgram, Args: append([]string{"init", "--dir", r.path("usig-4")}, r.usigFlags(4)...)}.Run(t).OK(t)
-	r.daemon("serve", "--dir", r.path("usig-4"), "--listen", socket)
+	r.daemon(current, "serve", "--dir", r.path("usig-4"), "--listen", socket)
 	description := r.save("4.toml", "describe", "--dir", dir)
 	r.run("join", "--dir", dir, r.path("client")).OK(t)
 	r.start(4)
@@ -89,7 +76,7 @@ func TestEnclavesAreAdmittedReadmittedAndRecovered(t *testing.T) {
 		stop, err := authority.StandIn(files, measurement)
 		check(t, err)
 		defer stop()
-		enclaves[id] = r.daemon(append([]string{"enclave", "--listen", r.addresses[4+id], "--attestation-dir", files}, r.usigFlags(id)...)...)
+		enclaves[id] = r.daemon(current, append([]string{"enclave", "--listen", r.addresses[4+id], "--attestation-dir", files}, r.usigFlags(id)...)...)
 	}
 	require := []string{"attestation", "require", "--measurement", hex.EncodeToString(good[:]), "--root", r.path("root.pem"), "--interval", "1s"}
 	for id := range enclaves {

@@ -12,27 +12,39 @@ import (
 	"github.com/duobft/duobft/test/proctest"
 )
 
-// load is one client that writes at both levels throughout a test. No write may fail.
+// write gives a new key the value 1.
+type write func(ctx context.Context, key string) error
+
+// load is a set of writers that run throughout a test. No write may fail.
 type load struct {
 	*rig
 	store   *kv.Client
 	stop    context.CancelFunc
 	writers sync.WaitGroup
-	// acknowledged counts each writer's writes. Write n adds 1 to the key writer/n.
-	acknowledged [4]atomic.Int64
+	// acknowledged counts each writer's writes.
+	acknowledged []atomic.Int64
 }
 
-func (r *rig) load() *load {
+func loadKey(writer int, n int64) string { return fmt.Sprintf("load/%d/%d", writer, n) }
+
+// load starts the given writers, and four more that share one client and write at both levels.
+func (r *rig) load(writes ...write) *load {
 	c, err := client.Open(r.path("client"))
 	check(r.t, err)
 	running, stop := context.WithCancel(context.Background())
 	l := &load{rig: r, store: kv.New(c), stop: stop}
-	for writer := range l.acknowledged {
-		store := l.store.At([]client.Level{client.Hybrid, client.BFT}[writer%2])
+	for _, level := range []client.Level{client.Hybrid, client.BFT, client.Hybrid, client.BFT} {
+		writes = append(writes, func(ctx context.Context, key string) error {
+			_, err := l.store.At(level).Add(ctx, key, 1)
+			return err
+		})
+	}
+	l.acknowledged = make([]atomic.Int64, len(writes))
+	for writer, write := range writes {
 		l.writers.Go(func() {
-			for n := 0; running.Err() == nil; n++ {
+			for n := int64(0); running.Err() == nil; n++ {
 				ctx, cancel := context.WithTimeout(r.t.Context(), proctest.Patience)
-				_, err := store.Add(ctx, fmt.Sprintf("load/%d/%d", writer, n), 1)
+				err := write(ctx, loadKey(writer, n))
 				cancel()
 				if err != nil {
 					if r.t.Context().Err() == nil { // or the test has ended on another failure
@@ -72,20 +84,35 @@ func (l *load) finish() {
 	l.progress()
 	l.stop()
 	l.writers.Wait()
+	l.t.Logf("%d writes", l.requireWrites(l.store, l.counts()))
+	l.converge()
+}
+
+// counts returns how many writes of each writer have been acknowledged.
+func (l *load) counts() (counts []int64) {
+	for writer := range l.acknowledged {
+		counts = append(counts, l.acknowledged[writer].Load())
+	}
+	return counts
+}
+
+// requireWrites requires that the counted writes ran exactly once in a store, and returns how many writes it has.
+func (l *load) requireWrites(store *kv.Client, counts []int64) int {
+	l.t.Helper()
 	ctx, cancel := context.WithTimeout(l.t.Context(), proctest.Patience)
 	defer cancel()
-	stored := map[string]string{}
-	for entry, err := range l.store.List(ctx, kv.Range{Start: "load/", End: "load0"}) {
+	stored := map[string]kv.Entry{}
+	for entry, err := range store.List(ctx, kv.Prefix("load/")) {
 		check(l.t, err)
-		stored[entry.Key] = string(entry.Value)
+		stored[entry.Key] = entry
 	}
-	for writer := range l.acknowledged {
-		for n := range l.acknowledged[writer].Load() {
-			if key := fmt.Sprintf("load/%d/%d", writer, n); stored[key] != "1" {
-				l.t.Fatalf("%s was acknowledged, and holds %q", key, stored[key])
+	for writer, count := range counts {
+		for n := range count {
+			key := loadKey(writer, n)
+			if entry := stored[key]; string(entry.Value) != "1" || entry.Version != 1 {
+				l.t.Fatalf("%s was acknowledged, and holds %q after %d writes", key, entry.Value, entry.Version)
 			}
 		}
 	}
-	l.t.Logf("%d writes", len(stored))
-	l.converge()
+	return len(stored)
 }

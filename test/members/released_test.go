@@ -16,16 +16,14 @@ import (
 // releasedCommit is the release whose replicas must be able to work with this build's.
 const releasedCommit = "6cd84e28571474e822fa6e9e70186b919144a0b2"
 
-// current stands for the build under test, wherever a program is named.
-const current = ""
-
-// mixed is a cluster under load in which the replicas with even ids run the release.
+// mixed is a cluster under load in which some replicas run the release.
 type mixed struct{ *load }
 
 func TestMixedWithTheReleasedBuild(t *testing.T) {
-	released, r := proctest.BuildCommit(t, releasedCommit), newRig(t)
+	r := newRig(t)
+	released := proctest.BuildCommit(t, releasedCommit)
 	r.builds = map[int]string{0: released, 2: released, 4: released}
-	proctest.Command{Program: released, Args: []string{
+	proctest.Command{Build: released, Args: []string{
 		"init", "--dir", r.dir, "--hosts", strings.Join(r.addresses[:4], ","), "--checkpoint-bytes", "4096", "--view-timeout", "500ms",
 	}}.Run(t).OK(t)
 	r.start(0, 1, 2, 3)
@@ -51,19 +49,19 @@ func TestMixedWithTheReleasedBuild(t *testing.T) {
 		t.Logf("%4.1f s: %s", time.Since(start).Seconds(), step.name)
 	}
 	m.finish()
-	for _, program := range []string{released, current} {
-		m.as(program, "", "get", "ballast0").Prints(t, ballast)
+	for _, build := range []string{released, current} {
+		m.as(build, "", "get", "ballast0").Prints(t, ballast)
 	}
 	m.killSound(2, 3, 4, 5)
 }
 
 // as runs a client command with one of the builds.
-func (m mixed) as(program, stdin string, args ...string) proctest.Result {
+func (m mixed) as(build, stdin string, args ...string) proctest.Result {
 	m.t.Helper()
-	return proctest.Command{Program: program, Stdin: stdin, Args: append(args, "--dir", m.path("client"), "--timeout", "1m")}.Run(m.t)
+	return proctest.Command{Build: build, Stdin: stdin, Args: append(args, "--dir", m.path("client"), "--timeout", "1m")}.Run(m.t)
 }
 
-// killSound kills replicas, which must not have crashed, nor logged an error such as a divergence that they then repaired.
+// killSound kills replicas, which must not have crashed, nor logged anything unsound.
 func (m mixed) killSound(ids ...int) {
 	m.t.Helper()
 	for _, id := range ids {
@@ -73,10 +71,15 @@ func (m mixed) killSound(ids ...int) {
 			m.t.Fatalf("replica %d has exited:\n%s", id, p.Log())
 		default:
 		}
-		if p.Kill(); strings.Contains(p.Log(), "level=ERROR") {
+		if p.Kill(); unsound(p.Log()) {
 			m.t.Fatalf("replica %d logged an error:\n%s", id, p.Log())
 		}
 	}
+}
+
+// unsound finds an error, such as a divergence that was then repaired, or a message that one build could not read.
+func unsound(log string) bool {
+	return strings.Contains(log, "level=ERROR") || strings.Contains(log, "malformed message")
 }
 
 // primary waits for one that f+1 replicas agree on, other than the one that is down.
@@ -147,24 +150,27 @@ func (m mixed) height() (height uint64) {
 	return height
 }
 
-// replace has an administrator who uses program put a new replica in place of an old one.
-func (m mixed) replace(old, id int, program string) {
+// replace has an administrator who uses one of the builds put a new replica in place of an old one.
+func (m mixed) replace(old, id int, build string) {
 	ids := []int{id}
 	for _, r := range m.status().Replicas {
 		if r.ID != old {
 			ids = append(ids, r.ID)
 		}
 	}
-	description := m.joiner(id, m.addresses[id])
-	proctest.Eventually(m.t, "the change to be sent", func() bool {
-		result := m.as(program, "", "member", "replace", strconv.Itoa(old), description, "--admin", m.path("admin"))
-		if result.Code != 0 && strings.Contains(result.Stderr, "Nothing was sent") {
-			return false // on a busy machine, the replicas may answer its check too late
-		}
-		result.OK(m.t)
-		return true
-	})
+	m.administer(build, "member", "replace", strconv.Itoa(old), m.joiner(id, m.addresses[id])).OK(m.t)
 	m.replicas[old].WaitFor(m.t, "may be stopped")
 	m.killSound(old)
 	m.expect(1, slices.Sorted(slices.Values(ids))...)
+}
+
+// administer has an administrator who uses one of the builds send a change.
+func (m mixed) administer(build string, args ...string) (result proctest.Result) {
+	m.t.Helper()
+	proctest.Eventually(m.t, "the change to be sent", func() bool {
+		result = m.as(build, "", append(args, "--admin", m.path("admin"))...)
+		// On a busy machine, the replicas may answer its check too late.
+		return result.Code == 0 || !strings.Contains(result.Stderr, "Nothing was sent")
+	})
+	return result
 }

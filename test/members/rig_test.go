@@ -12,6 +12,9 @@ import (
 	"github.com/duobft/duobft/test/proctest"
 )
 
+// current stands for the build under test, wherever a build is named.
+const current = ""
+
 // programs are built beside duobft.
 var programs []string
 
@@ -23,7 +26,7 @@ type rig struct {
 	dir       string
 	addresses []string
 	replicas  map[int]*proctest.Process
-	// builds names the program of each replica that does not run the duobft under test.
+	// builds names the build of each replica that does not run the one under test.
 	builds map[int]string
 }
 
@@ -91,7 +94,7 @@ func (r *rig) keygen(id int, address string) string {
 func (r *rig) start(ids ...int) {
 	r.t.Helper()
 	for _, id := range ids {
-		r.replicas[id] = proctest.Command{Program: r.builds[id], Args: []string{"serve", "--dir", r.replicaDir(id)}}.Start(r.t)
+		r.replicas[id] = proctest.Command{Build: r.builds[id], Args: []string{"serve", "--dir", r.replicaDir(id)}}.Start(r.t)
 	}
 	for _, id := range ids {
 		r.replicas[id].WaitFor(r.t, proctest.Ready)
@@ -104,9 +107,14 @@ func (r *rig) kill(ids ...int) {
 	}
 }
 
-func (r *rig) status() (status proctest.Status) {
+func (r *rig) status() proctest.Status {
 	r.t.Helper()
-	result := r.run("status", "--json")
+	return r.statusBy(current)
+}
+
+func (r *rig) statusBy(build string) (status proctest.Status) {
+	r.t.Helper()
+	result := proctest.Command{Build: build, Args: []string{"status", "--json", "--dir", r.path("client")}}.Run(r.t)
 	if err := json.Unmarshal([]byte(result.Stdout), &status); err != nil {
 		r.t.Fatalf("status printed %q (%v):\n%s", result.Stdout, err, result.Stderr)
 	}

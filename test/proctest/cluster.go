@@ -32,8 +32,16 @@ type Cluster struct {
 type Status struct {
 	Configuration uint64          `json:"configuration"`
 	Faults        int             `json:"faults"`
+	Rules         Rules           `json:"rules"`
 	Primary       *int            `json:"primary"`
 	Replicas      []ReplicaStatus `json:"replicas"`
+}
+
+// Rules are those in force, or the newest that a replica's program has.
+type Rules struct {
+	Engine      int    `json:"engine"`
+	Application string `json:"application"`
+	Version     int    `json:"version"`
 }
 
 // ReplicaStatus is one replica's part of Status.
@@ -48,6 +56,8 @@ type ReplicaStatus struct {
 	BrokenUSIGs  []int  `json:"broken_usigs"`
 	USIGLost     bool   `json:"usig_lost"`
 	USIGDown     bool   `json:"usig_down"`
+	Program      Rules  `json:"program"`
+	Trouble      string `json:"trouble"`
 }
 
 // Reserve holds n consecutive free ports until the test ends.

@@ -7,12 +7,25 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 )
 
-// BuildCommit builds duobft as it was at a commit of this repository, and returns a name for Command.Program.
+// commits holds those that have been built.
+var commits = struct {
+	sync.Mutex
+	built map[string]bool
+}{built: map[string]bool{}}
+
+// BuildCommit builds duobft and duobft-usig as they were at a commit of this repository, once for
+// all tests, and returns a name for Command.Build.
 func BuildCommit(t testing.TB, commit string) string {
 	t.Helper()
+	commits.Lock()
+	defer commits.Unlock()
+	if commits.built[commit] {
+		return commit
+	}
 	run := func(dir, advice string, args ...string) []byte {
 		t.Helper()
 		var stderr bytes.Buffer
@@ -28,7 +41,7 @@ func BuildCommit(t testing.TB, commit string) string {
 	root := strings.TrimSpace(string(run(".", missing, "git", "rev-parse", "--show-toplevel")))
 	archive := run(root, missing, "git", "archive", "--format=zip", "-0", commit)
 
-	source, name := t.TempDir(), "duobft-"+commit
+	source := t.TempDir()
 	files, err := zip.NewReader(bytes.NewReader(archive), int64(len(archive)))
 	if err == nil {
 		err = os.CopyFS(source, files)
@@ -38,6 +51,7 @@ func BuildCommit(t testing.TB, commit string) string {
 	}
 	// Without -trimpath, the new directory would have everything compiled again on each run.
 	run(source, "commit "+commit+" does not build",
-		"go", "build", "-trimpath", "-buildvcs=false", "-ldflags=-w", "-o", filepath.Join(programs, name), "./cmd/duobft")
-	return name
+		"go", "build", "-trimpath", "-buildvcs=false", "-ldflags=-w", "-o", filepath.Join(programs, commit)+"/", "./cmd/duobft", "./cmd/duobft-usig")
+	commits.built[commit] = true
+	return commit
 }

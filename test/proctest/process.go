@@ -48,10 +48,12 @@ func Main(m *testing.M, others ...string) int {
 
 // Command is one invocation of the program.
 type Command struct {
-	// Program, if set, is one that Main was given or BuildCommit returned, in place of duobft.
+	// Program, if set, is one that Main was given, in place of duobft.
 	Program string
-	Args    []string
-	Stdin   string
+	// Build, if set, is one that BuildCommit returned, in place of the build under test.
+	Build string
+	Args  []string
+	Stdin string
 	// Env is added to the test's environment, from which DUOBFT_DIR is removed.
 	Env []string
 }
@@ -91,7 +93,7 @@ func (b *buffer) String() string {
 func (c Command) Start(t testing.TB) *Process {
 	t.Helper()
 	p := &Process{args: c.Args}
-	cmd := exec.Command(filepath.Join(programs, cmp.Or(c.Program, "duobft")), c.Args...)
+	cmd := exec.Command(filepath.Join(programs, c.Build, cmp.Or(c.Program, "duobft")), c.Args...)
 	cmd.Env = append(append(os.Environ(), "DUOBFT_DIR="), c.Env...)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(c.Stdin), &p.stdout, &p.stderr
 	var err error
