@@ -18,7 +18,8 @@ func (h *host) checkProgram(config *cluster.Config, index int) error {
 	case errors.Is(err, cluster.ErrWrongProgram):
 		return fmt.Errorf("cannot run the replica in %s: %w; run the program of %q there. "+
 			"If this is a new cluster that is meant for this program, make it with `duobft init --app %[4]s`. "+
-			"If the cluster has so far run this application without a name, record the name with `duobft upgrade --app %[4]s`",
+			"If the cluster has so far run this application without a name, record the name with `duobft upgrade --app %[4]s`; "+
+			"a replica that missed that change must first catch up under its old program",
 			dir.Dir, err, rules.App, program.App)
 	case err != nil:
 		return fmt.Errorf("replica %d has stopped at configuration %d: %w; start a newer program on %s, and it goes on from there",

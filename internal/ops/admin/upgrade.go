@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/duobft/duobft/internal/host/clientcore"
+	"github.com/duobft/duobft/internal/host/transport"
 	"github.com/duobft/duobft/internal/ops/usage"
 	"github.com/duobft/duobft/internal/protocol/cluster"
 )
@@ -25,14 +27,18 @@ type Upgrade struct {
 }
 
 // Upgrade asks the members for their programs, and drafts the change to the newest rules that N−f of
-// them can run. If app is not empty, it becomes the application's name. The answers carry no proof,
-// but the rules that f members claim are never enough.
+// them can run. If app is not empty, it becomes the application's name. The rules that f members claim
+// are never enough. The party must be a client.
 func (p *Party) Upgrade(ctx context.Context, app string) (*Upgrade, error) {
 	if err := (cluster.Rules{Engine: cluster.NewestEngine, App: app, Version: 1}).Validate(); err != nil {
 		return nil, usage.Errorf("%w", err)
 	}
+	answers, err := p.askPrograms(ctx)
+	if err != nil {
+		return nil, err
+	}
 	config := p.History.Current()
-	u, err := planUpgrade(config, ask(ctx, config.Replicas, p.History), app)
+	u, err := planUpgrade(config, answers, app)
 	if err != nil || u.Rules == config.InForce() {
 		return u, err
 	}
@@ -40,6 +46,38 @@ func (p *Party) Upgrade(ctx context.Context, app string) (*Upgrade, error) {
 	draft.Next.Rules = u.Rules
 	u.Change, err = draft.Change(time.Now())
 	return u, err
+}
+
+// askPrograms asks over a client's links, which prove who answers. An exchange of history does not, so
+// anyone on the network could have the administrators turn on rules that no program has.
+func (p *Party) askPrograms(ctx context.Context) ([]answer, error) {
+	c, err := clientcore.Open(p.Dir, clientcore.Options{})
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = c.Close() }()
+	for {
+		survey, err := c.Survey(ctx)
+		if err = cmp.Or(err, p.follow(c.History())); err != nil {
+			return nil, err
+		}
+		if survey.Config.Number != p.History.Current().Number {
+			if err := ctx.Err(); err != nil {
+				return nil, err
+			}
+			continue // a change has just come
+		}
+		answers := make([]answer, len(survey.Infos))
+		for i, info := range survey.Infos {
+			if answers[i].Program = cluster.FirstRules; info.Details != nil {
+				answers[i].Program = info.Details.Program
+			}
+			if !errors.Is(survey.Errors[i], transport.ErrOldBuild) {
+				answers[i].err = survey.Errors[i]
+			}
+		}
+		return answers, nil
+	}
 }
 
 // planUpgrade chooses the rules, given an answer from each of a configuration's replicas.

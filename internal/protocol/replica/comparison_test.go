@@ -133,9 +133,9 @@ func TestAnOutvotedReplicaKeepsItsStateUntilACheckpointCanReplaceIt(t *testing.T
 func TestAnOutvoteLapsesUnlessItIsRepeated(t *testing.T) {
 	o := outvotedAt(t, 3)
 	o.wait(3 * timeout)
-	o.contradict(3, 1, 0, 1)
-	o.wait(3 * timeout)
 	o.contradict(3, 1, 0)
+	o.wait(3 * timeout)
+	o.contradict(2, 1, 0, 1)
 	o.expect(o.Info().Repairing, "it is still outvoted")
 	o.wait(timeout + heartbeat)
 	o.expect(!o.Info().Repairing && !o.status().NeedsSnapshot, "it goes back to its state")
@@ -208,4 +208,44 @@ func TestPeersTakeACheckpointForAReplicaThatDiffers(t *testing.T) {
 	taken(3, "none so soon after the last")
 	o.wait(timeout + heartbeat)
 	taken(4, "one after the pause")
+}
+
+func TestAMemberCannotKeepAReplicaAtCheckpoints(t *testing.T) {
+	o := newSolo(t, 4, func(s *stage) { s.config.CheckpointBytes = 1000 * state.BlockWeight })
+	o.runTo(1)
+	o.wait(2*timeout + heartbeat)
+	o.hear(2, &wire.StateDigest{Slot: 1})
+	o.says[2].NeedsSnapshot = true
+	o.wait(heartbeat)
+	before := o.times(replica.CheckpointTaken)
+	o.runTo(96)
+	o.expect(o.times(replica.CheckpointTaken) == before+4, "four more checkpoints")
+	o.wait(2 * timeout)
+	before = o.times(replica.CheckpointTaken)
+	o.runTo(112)
+	o.expect(o.times(replica.CheckpointTaken) == before+1, "another after a pause")
+}
+
+func TestOneCrashDoesNotSettleADisputeBetweenTwoGroups(t *testing.T) {
+	s := newStage(t, 4)
+	s.nodes[0].app, s.nodes[1].app = countsTwice, countsTwice
+	s.broadcast(s.request("a"))
+	s.pass(10 * timeout)
+	s.crash(3)
+	s.pass(6 * timeout)
+	s.start(3)
+	s.pass(10 * timeout)
+	s.expectNo(replica.SnapshotInstalled)
+	for _, n := range s.nodes {
+		s.expect(n.Info().Repairing, "replica %d is outvoted", n.id)
+	}
+
+	s.crash(0, 1)
+	s.within(6*timeout, "the right group answers again", func() bool { return !s.nodes[2].Info().Repairing && !s.nodes[3].Info().Repairing })
+	for id := range 2 {
+		s.nodes[id].app = count
+		s.start(id)
+		s.within(6*timeout, "it is repaired", func() bool { return !s.nodes[id].Info().Repairing })
+	}
+	s.expectRuns("a", 1)
 }

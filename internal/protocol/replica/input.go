@@ -50,6 +50,9 @@ func (r *Replica) fromLeaver(from int, message wire.Message) {
 
 // onSnapshot tells the other parts that a transfer has replaced final state.
 func (r *Replica) onSnapshot() {
+	if r.env.Fail(r.checkState()) {
+		return
+	}
 	r.timer.OnSnapshot()
 	r.proposer.OnSnapshot()
 	r.clients.NoticeAll()

@@ -10,6 +10,7 @@ import (
 	"github.com/duobft/duobft/internal/protocol/consensus"
 	"github.com/duobft/duobft/internal/protocol/replica"
 	"github.com/duobft/duobft/internal/protocol/state"
+	"github.com/duobft/duobft/internal/protocol/storage/memstore"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
@@ -111,4 +112,34 @@ func TestTheRightProgramStartsOnAStateThatIsBeingReplaced(t *testing.T) {
 	o.options.Application.Marker = []byte("absent")
 	o.restart(o.id)
 	o.expect(o.Info().Repairing, "it goes on with the repair")
+}
+
+func TestAReplicaRefusesAForeignSnapshot(t *testing.T) {
+	s := leftBehind(t)
+	s.options.Application = state.Application{Name: "kv", Marker: []byte("absent")}
+	s.nodes[3].store = memstore.New()
+	s.start(3)
+	var err error
+	s.nodes[3].stopped = func(cause error) { err = cause }
+	s.within(10*timeout, "it stops", func() bool { return err != nil })
+	s.expect(errors.Is(err, cluster.ErrWrongProgram), "the wrong program, not %v", err)
+}
+
+func TestAPrimaryWithoutStateKeepsAMigrationGoing(t *testing.T) {
+	s, _ := withMigration(t, func(tx *state.Tx, key, value []byte) error {
+		if len(key) < 3 {
+			tx.Set(append(key, 'x'), nil)
+		}
+		return heavyMigration(tx, key, value)
+	})
+	s.cut = either(chunks, is[*wire.StateDigest])
+	primary := s.nodes[0]
+	for _, peer := range []int{1, 2} {
+		s.turn(primary, func() {
+			primary.Receive(peer, wire.Envelope{Message: &wire.StateDigest{Slot: primary.Info().FinalHeight, Reply: true}})
+		})
+	}
+	s.pass(3 * timeout)
+	s.expect(primary.Info().Repairing && s.nodes[1].Info().Details.Migrated == 2, "the others finish while the primary is outvoted")
+	s.expectNo(consensus.ViewRequested)
 }

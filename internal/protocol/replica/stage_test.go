@@ -62,6 +62,8 @@ type node struct {
 	outsideUSIG bool
 	// interrupt, if set, sees each output first, and returns true if it crashed the replica.
 	interrupt func(replica.Output) bool
+	// stopped, if set, is given the error that stops the replica. Otherwise that fails the test.
+	stopped func(error)
 }
 
 type setting func(*stage)
@@ -204,6 +206,11 @@ func (s *stage) turn(n *node, input func()) {
 
 func (s *stage) release(n *node) (alive bool) {
 	out, err := n.Drain()
+	if err != nil && n.stopped != nil {
+		n.Replica = nil
+		n.stopped(err)
+		return false
+	}
 	if err != nil {
 		s.t.Fatalf("replica %d stopped: %v", n.id, err)
 	}

@@ -21,8 +21,9 @@ type Progress struct {
 	Version int
 	// Failure is the error on which a migration has stopped, or empty.
 	Failure string
-	// next is the first key that the next migration has yet to convert.
-	next string
+	// target is the version that the pass under way leads to, or zero. It has converted the keys below next.
+	target int
+	next   string
 	// failedIn is the version that was in force at the failure, or zero. The migration is tried again only
 	// under a later one, because only then is it certain that every replica has the same mended code.
 	failedIn int
@@ -63,7 +64,7 @@ func (s *State) decodeProgress(data []byte) Progress {
 	if data == nil {
 		return Progress{Version: 1}
 	}
-	const head = 2 * 4
+	const head = 3 * 4
 	next, failure, ok := cutSized(data[min(head, len(data)):], MaxKey+1)
 	if !ok {
 		s.final.fail(errDamaged)
@@ -71,12 +72,15 @@ func (s *State) decodeProgress(data []byte) Progress {
 	}
 	return Progress{
 		Version: int(binary.BigEndian.Uint32(data)), failedIn: int(binary.BigEndian.Uint32(data[4:])),
-		next: string(next), Failure: string(failure),
+		target: int(binary.BigEndian.Uint32(data[8:])), next: string(next), Failure: string(failure),
 	}
 }
 
 func (p Progress) encode() []byte {
-	data := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, uint32(p.Version)), uint32(p.failedIn))
+	var data []byte
+	for _, version := range []int{p.Version, p.failedIn, p.target} {
+		data = binary.BigEndian.AppendUint32(data, uint32(version))
+	}
 	return append(appendSized(data, []byte(p.next)), p.Failure...)
 }
 
@@ -89,10 +93,11 @@ func (s *State) migrate() {
 	}
 	p.Failure, p.failedIn = "", 0
 	for p.unfinished(inForce) && s.mayMigrate() {
-		if version := s.nextMigration(); version == 0 {
-			p.Version = inForce
-		} else if s.pass(version) {
-			p.Version, p.next = version, ""
+		if p.target == 0 {
+			p.target = s.nextTarget()
+		}
+		if convert := s.migrations[p.target]; convert == nil || s.pass(convert) {
+			*p = Progress{Version: p.target}
 		}
 	}
 	s.set(progressKey, p.encode())
@@ -100,19 +105,19 @@ func (s *State) migrate() {
 
 func (s *State) mayMigrate() bool { return s.work < migrationWork && s.final.fault == nil }
 
-// nextMigration is the version that the next pass leads to, or 0 if no pass is left.
-func (s *State) nextMigration() int {
+// nextTarget is the next version that has a migration, or else the one in force.
+func (s *State) nextTarget() int {
 	for _, version := range s.migratesTo {
 		if version > s.progress.Version && version <= s.config.InForce().Version {
 			return version
 		}
 	}
-	return 0
+	return s.config.InForce().Version
 }
 
 // pass goes on with one migration, and reports whether it has reached the last record.
-func (s *State) pass(version int) (finished bool) {
-	p, convert := &s.progress, s.migrations[version]
+func (s *State) pass(convert Migration) (finished bool) {
+	p := &s.progress
 	for c := s.scan(appSpace+p.next, appEnd); s.mayMigrate(); {
 		record, found := c.next()
 		if !found {
@@ -123,7 +128,7 @@ func (s *State) pass(version int) (finished bool) {
 			return nil, convert(tx, []byte(p.next), value)
 		}, "", record.value)
 		if outcome != wire.OK {
-			p.Failure, p.failedIn = describeFailure(version, p.next, message), s.config.InForce().Version
+			p.Failure, p.failedIn = describeFailure(p.target, p.next, message), s.config.InForce().Version
 			return false
 		}
 		p.next += "\x00"
@@ -144,9 +149,9 @@ func (tx *Tx) RecordVersion(key []byte) int {
 	if !tx.admit(key) {
 		return tx.version
 	}
-	s := tx.state
-	if string(key) < s.progress.next {
-		return s.nextMigration()
+	p := &tx.state.progress
+	if string(key) < p.next {
+		return p.target
 	}
-	return s.progress.Version
+	return p.Version
 }

@@ -187,3 +187,23 @@ func TestAStateOfALaterVersionIsRefused(t *testing.T) {
 		expect(t, fmt.Sprint("refused under version ", version), err != nil, refused)
 	}
 }
+
+func TestAMigrationThatFailedMayBeDroppedOrMoved(t *testing.T) {
+	h := withRecords(t, 3, 1)
+	h.upgrade(2, map[int]Migration{2: func(tx *Tx, key, value []byte) error {
+		if string(key) == "b" {
+			return errors.New("no good")
+		}
+		return appending("2")(tx, key, value)
+	}})
+	h.do("ask a")
+	h.finalize()
+
+	moved := map[int]Migration{3: appending("3")}
+	h.upgrade(2, moved)
+	expect(t, "versions before the upgrade", show(h.do("ask a", "ask b")), "ok:2/2 ok:2/1")
+	h.upgrade(3, moved)
+	expect(t, "versions", show(h.do("ask a", "ask b")), "ok:3/3 ok:3/3")
+	h.finalize()
+	expect(t, "marks", h.marks(3), "23,3,3")
+}

@@ -19,6 +19,7 @@ func upgradeCommand() *cobra.Command {
 		Long: `Asks each member which rules its program has, and turns on the newest that N-f of
 them can run. Rules are the application's name and version, and the engine's version.
 Replace the replicas' programs first. An upgrade cannot be undone.
+--dir must be a client's, also with --out, so that the members can prove who they are.
 
 A member that is too old stops where the new rules begin, and counts as one of the f
 faulty until it has a newer program. If some members have newer rules but fewer than

@@ -144,7 +144,7 @@ func keepRecent(list []signedCheckpoint, latest signedCheckpoint) []signedCheckp
 func (t *Tracker) OnFinalBlock(weightBefore uint64) {
 	t.digests.onFinalBlock()
 	s, interval := t.env.State, t.env.Config.CheckpointBytes
-	if s.Weight()/interval != weightBefore/interval || s.Slot()%repairSlots == 0 && t.owesCheckpoint() {
+	if s.Weight()/interval != weightBefore/interval || t.repairDue() {
 		t.take()
 	}
 }

@@ -1,6 +1,7 @@
 package checkpoint
 
 import (
+	"slices"
 	"time"
 
 	"github.com/duobft/duobft/internal/protocol/crypt"
@@ -122,12 +123,19 @@ func (c *comparison) differing() (count int) {
 	return count
 }
 
+func (c *comparison) contradicts(peer difference) bool {
+	return c.fresh(peer.repliedAt) && peer.reply.Slot == c.asked.Slot
+}
+
+// contradicted reports whether any member has lately replied to the digest that this replica is sending.
+func (c *comparison) contradicted() bool { return slices.ContainsFunc(c.peers, c.contradicts) }
+
 // outvoted returns the digest that f+1 members have in place of the one that this replica is
 // sending, if there is such a digest. One of those members is correct.
 func (c *comparison) outvoted() (theirs crypt.Digest, found bool) {
 	votes := map[crypt.Digest]int{}
 	for _, peer := range c.peers {
-		if c.fresh(peer.repliedAt) && peer.reply.Slot == c.asked.Slot {
+		if c.contradicts(peer) {
 			if votes[peer.reply.Root]++; votes[peer.reply.Root] == c.env.Config.Witnesses() {
 				return peer.reply.Root, true
 			}

@@ -22,8 +22,8 @@ const (
 	// they take for it, so that a faulty member cannot keep them at it.
 	repairTimeouts = 2
 	// repairSlots is the distance between such checkpoints while blocks keep coming, so that
-	// all members take them at the same slots.
-	repairSlots = 16
+	// all members take them at the same slots. At most maxRepairs are taken so in repairTimeouts.
+	repairSlots, maxRepairs = 16, 4
 )
 
 var (
@@ -41,6 +41,8 @@ type divergence struct {
 	discarded bool
 	// certifiedAt is when a checkpoint last became stable.
 	certifiedAt time.Duration
+	// repairs counts the checkpoints that were lately taken at multiples of repairSlots.
+	repairs int
 }
 
 // loadDivergence reads whether the replica was outvoted or had given up its state.
@@ -91,6 +93,9 @@ func (t *Tracker) OnDigest(from int, m *wire.StateDigest) {
 
 // compareDigests is the part of a heartbeat that looks for a divergence.
 func (t *Tracker) compareDigests() {
+	if t.env.Every(repairTimeouts * env.HeartbeatsPerTimeout) {
+		t.repairs = 0
+	}
 	if t.outvotedAt > 0 && !t.discarded {
 		t.reviewOutvote()
 	}
@@ -101,8 +106,8 @@ func (t *Tracker) compareDigests() {
 
 // reviewOutvote discards the state once a checkpoint can replace it, or goes back to it if the reason has gone.
 func (t *Tracker) reviewOutvote() {
-	_, still := t.digests.outvoted()
-	still = still || t.digests.fresh(t.outvotedAt) // a restart has lost the replies
+	// One peer is enough now. Otherwise one crash would settle a dispute between two groups.
+	still := t.digests.contradicted() || t.digests.fresh(t.outvotedAt) // a restart has lost the replies
 	if stable, slot := t.stable(), t.digests.asked.Slot; stable != nil && stable.Checkpoint.Slot >= slot {
 		if own, known := t.digests.rootAt(stable.Checkpoint.Slot); !known || own != digestOf(stable.Checkpoint.Root, stable.Checkpoint.Weight) {
 			t.discard()
@@ -115,7 +120,7 @@ func (t *Tracker) reviewOutvote() {
 		t.digests.moveOn()
 		t.env.Batch.Delete(outvotedKey)
 		t.env.Write()
-		t.env.Log.Warn("f+1 replicas no longer say that this one's state is wrong, so it answers again")
+		t.env.Log.Warn("the others no longer say that this replica's state is wrong, so it answers again")
 	}
 }
 
@@ -140,6 +145,15 @@ func (t *Tracker) owesCheckpoint() bool {
 		}
 	}
 	return false
+}
+
+// repairDue reports whether to take such a checkpoint after the block that has just become final.
+func (t *Tracker) repairDue() bool {
+	due := t.env.State.Slot()%repairSlots == 0 && t.repairs < maxRepairs && t.owesCheckpoint()
+	if due {
+		t.repairs++
+	}
+	return due
 }
 
 func (t *Tracker) announceDivergence(slot uint64, ours, theirs crypt.Digest) {

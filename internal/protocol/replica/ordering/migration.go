@@ -12,20 +12,16 @@ const migrationBody = "migrate"
 // AskForMigration puts this replica's migration request in the pool if records are left to migrate.
 func (p *Proposer) AskForMigration() {
 	e := p.env
-	if p.filter.diverged() || !e.State.Migrating() {
+	if p.filter.diverged() || !e.State.Migrating() || p.pool.LoadOf(e.Identity.Public()) > 0 || p.migration != nil && p.Proposed(p.migration) {
 		return
 	}
-	if p.migration == nil {
-		var err error
-		p.migration, err = wire.SignRequest(e.Config.ID, e.Identity, wire.RequestFields{
-			Commands: []wire.Command{{System: true, Body: []byte(migrationBody)}},
-		})
-		if e.Fail(err) {
-			return
-		}
-	}
-	if !p.Proposed(p.migration) && p.pool.LoadOf(p.migration.Client) == 0 {
-		p.pool.Add(p.migration, true)
+	// Each request is a new one, because a primary that is not running blocks takes a repeat for one in flight.
+	request, err := wire.SignRequest(e.Config.ID, e.Identity, wire.RequestFields{
+		Session: wire.Session{Nonce: e.State.Slot()}, Commands: []wire.Command{{System: true, Body: []byte(migrationBody)}},
+	})
+	if !e.Fail(err) {
+		p.migration = request
+		p.pool.Add(request, true)
 	}
 }
 

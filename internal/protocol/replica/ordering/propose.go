@@ -43,7 +43,7 @@ type Proposer struct {
 	forwards   []forwards
 	proposedAt []time.Duration
 	nextBlock  time.Duration
-	// migration is this replica's migration request, once it has needed one.
+	// migration is this replica's last migration request, or nil.
 	migration *wire.Request
 }
 
