@@ -35,7 +35,6 @@ type entry struct {
 	Created, Modified, Version int64
 }
 
-// fixtureDir is where a new fixture goes. Those of every format are opened.
 var fixtureDir = fmt.Sprintf("testdata/store-%d", version.StoreFormat)
 
 // shortDir is not t.TempDir, whose name may be too long for a Unix socket.
@@ -110,11 +109,11 @@ func converge(t *testing.T, c *client.Client) {
 
 func TestFixturesOpen(t *testing.T) {
 	t.Parallel()
+	if current, _ := filepath.Glob(fixtureDir + "/*.tar.gz"); len(current) == 0 {
+		t.Errorf("%s has no fixture: make one as docs/install.md says", fixtureDir)
+	}
 	fixtures, err := filepath.Glob("testdata/store-*/*.tar.gz")
 	check(t, err)
-	if len(fixtures) == 0 {
-		t.Error("there is no fixture: make one with -record")
-	}
 	for _, fixture := range fixtures {
 		t.Run(fixture, func(t *testing.T) { open(t, fixture) })
 	}
