@@ -34,6 +34,7 @@ type changeProposal struct {
 	// charter names the configuration that it was made for, and those that readmissions make of it.
 	charter crypt.Digest
 	next    *cluster.Config
+	quotes  []membership.Quote
 	body    []byte
 	call    *Call
 	// valid says that it may take effect, enacted that it did, and accepted that its client was told so.
@@ -53,7 +54,7 @@ func (a *admins) approve(m *membership.ChangeProposal, signers int) *membership.
 func (a *admins) propose(current, next *cluster.Config) *changeProposal {
 	m := membership.NewChange(current, next)
 	m.Quotes = quotesFor(current, next)
-	return a.submit(&changeProposal{charter: current.Charter(), next: m.Next, body: a.approve(m, a.rng.between(adminThreshold, adminKeys)).Encode(), valid: true})
+	return a.submit(&changeProposal{charter: current.Charter(), next: m.Next, quotes: m.Quotes, body: a.approve(m, a.rng.between(adminThreshold, adminKeys)).Encode(), valid: true})
 }
 
 // proposeFlawed submits a change proposal that must be refused.
@@ -113,11 +114,24 @@ func (a *admins) answered(m *changeProposal, result wire.Result) {
 	switch m.accepted = result.Outcome == wire.OK; {
 	case m.accepted && !m.valid:
 		a.c.fail("sanction", "a flawed change proposal for configuration %d was accepted", m.next.Number)
-	case !m.accepted && m.valid && a.c.Config.Charter() == m.charter:
+	case !m.accepted && m.valid && a.c.Config.Charter() == m.charter && !a.outdatedByOrder(m):
 		a.c.fail("sanction", "a valid change proposal for configuration %d was refused: %s", m.next.Number, result.Value)
 	}
 	a.c.countIf("motion: lost to a rival", m.valid && !m.accepted)
 	a.checkAccepted()
+}
+
+// outdatedByOrder reports whether a change proposal would bring back, without a quote, an enclave's key
+// that a recovery order has replaced since. Replicas are right to refuse that.
+func (a *admins) outdatedByOrder(m *changeProposal) bool {
+	return slices.ContainsFunc(a.c.epochs, func(e *epoch) bool {
+		config := e.Config
+		return config.Attestation != nil && config.Charter() == m.charter && slices.ContainsFunc(m.next.Replicas, func(r cluster.Replica) bool {
+			i := config.Index(r.ID)
+			return i >= 0 && config.USIG(i) != config.Replicas[i].USIG && config.USIG(i) != r.USIG &&
+				!slices.ContainsFunc(m.quotes, func(q membership.Quote) bool { return q.ID == r.ID })
+		})
+	})
 }
 
 func sameButForGenesis(a, b *cluster.Config) bool {

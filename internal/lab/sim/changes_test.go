@@ -88,3 +88,22 @@ func TestOrderKeepsAHybridCommitThatOnlyLostUSIGsAttested(t *testing.T) {
 	}
 	must(t, c.Check())
 }
+
+func TestAChangeFromBeforeAnOrderCannotBringBackLostEnclaves(t *testing.T) {
+	c, client := settle(t, Options{enclaves: true})
+	timely := c.Link
+	c.Link = func(p Packet) (time.Duration, bool) {
+		kind, _ := classify(p.Message)
+		return hop, kind&(requests|forwards) == 0
+	}
+	change := c.admins.propose(c.Config, c.Config.Draft(membership.Now))
+	c.byID[0].loseUSIGs()
+	c.byID[1].loseUSIGs()
+	c.admins.giveOrder(false)
+	must(t, c.RunUntil(time.Minute, func() bool { return c.counts["order: followed"] == c.Config.N() }))
+	c.Link = timely
+	if must(t, c.RunUntil(time.Minute, c.admins.finished)); change.accepted {
+		t.Fatal("the change took effect")
+	}
+	must(t, c.RunUntil(time.Minute, client.Swap(0, false).Done))
+}
