@@ -70,7 +70,7 @@ func wantNoWrites(t *testing.T, c *Cluster) {
 	}
 }
 
-func TestTwoAgainstTwoStopUntilOneOfTheWrongIsStopped(t *testing.T) {
+func TestTwoAgainstTwoStopUntilTheWrongPairIsStopped(t *testing.T) {
 	for name, settings := range variants {
 		for _, wrong := range [][]int{{2, 3}, {0, 1}} {
 			t.Run(name+setOf(wrong...).String(), func(t *testing.T) {
@@ -80,7 +80,12 @@ func TestTwoAgainstTwoStopUntilOneOfTheWrongIsStopped(t *testing.T) {
 				must(t, c.RunUntil(2*timeout, func() bool { return repairing(c) == below(4) }))
 
 				call := client.Swap(1, true)
-				must(t, c.RunFor(20*timeout))
+				must(t, c.RunFor(10*timeout))
+				// One crash must not settle the dispute.
+				c.Crash(right[0])
+				must(t, c.RunFor(10*timeout))
+				c.Restart(right[0])
+				must(t, c.RunFor(10*timeout))
 				if call.Early != nil || call.Done() || repairing(c) != below(4) {
 					t.Fatalf("only %v have stopped, and the answers are %v and %v", repairing(c), call.Early, call.Final)
 				}
@@ -90,14 +95,17 @@ func TestTwoAgainstTwoStopUntilOneOfTheWrongIsStopped(t *testing.T) {
 
 				mend(c)
 				c.Crash(wrong[0])
-				must(t, c.RunUntil(30*timeout, call.Done))
+				c.Crash(wrong[1])
+				must(t, c.RunUntil(10*timeout, agree(c, right...)))
+				c.Restart(wrong[1])
+				must(t, c.RunUntil(10*timeout, call.Done))
 				must(t, c.RunUntil(10*timeout, agree(c, right[0], right[1], wrong[1])))
 				c.Restart(wrong[0])
 				must(t, c.RunUntil(10*timeout, agree(c, 0, 1, 2, 3)))
+				must(t, c.RunUntil(10*timeout, client.Swap(1, false).Done))
 				if installed := c.Count(replica.SnapshotInstalled); installed != 2 || hasGlitch(t, c.byID[wrong[0]]) {
 					t.Fatalf("after %d snapshots, want 2, and the right state", installed)
 				}
-				must(t, c.RunUntil(10*timeout, client.Swap(1, false).Done))
 				must(t, c.Check())
 			})
 		}
