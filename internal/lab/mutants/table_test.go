@@ -191,7 +191,7 @@ var mutants = []mutant{
 	}},
 	{name: "other-slot", test: "lab/sim TestLateRepliesAboutACoveredDifferenceOutvoteNobody", patches: slices.Concat(
 		never(comparison, "m.Reply && m.Slot != c.asked.Slot"), always(comparison, "peer.reply.Slot == c.asked.Slot"))},
-	{name: "unweighed-digest", patches: before(comparison, "return crypt.Hash(crypt.Text(nil).Digest(root).Uint(weight))", "if MUTANT { weight = 0 }"),
+	{name: "unweighed-digest", patches: before(comparison, "return crypt.Hash(checkpoint.Text(c.env.Config.ID, c.env.Config.Number))", "if MUTANT { checkpoint.Weight = 0 }"),
 		test: "lab/sim TestADifferenceThatIsLeftOnlyInTheWeightIsRepaired"},
 	{name: "no-digests", patches: never(comparison, "c.asked.Slot > 0"), by: []string{"repair"}},
 	{name: "outvoted-answers", patches: never("replica/input.go", "r.checkpoints.Diverged()")},

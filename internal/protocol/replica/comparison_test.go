@@ -1,11 +1,14 @@
 package replica_test
 
 import (
+	"log/slog"
+	"strings"
 	"testing"
 
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/replica"
 	"github.com/duobft/duobft/internal/protocol/state"
+	"github.com/duobft/duobft/internal/protocol/storage"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
@@ -87,7 +90,7 @@ func TestADigestIsAnsweredOnlyIfItDiffers(t *testing.T) {
 	o.runTo(1)
 	own := o.digest()
 	o.runTo(3)
-	for _, m := range []wire.StateDigest{own, {Slot: 4}, {Slot: 1 << 63}, {Slot: 1, Reply: true}} {
+	for _, m := range []wire.StateDigest{own, {Slot: 4, Root: own.Root}, {Slot: 1 << 63, Root: own.Root}, {Slot: 1, Reply: true}} {
 		o.hear(1, &m)
 	}
 	replies, _ := take[*wire.StateDigest](o)
@@ -99,7 +102,7 @@ func TestADigestIsAnsweredOnlyIfItDiffers(t *testing.T) {
 	o.expect(len(replies) == 1 && *replies[0] == own && to[0] == 1, "its own digest of that slot, not %v", replies)
 
 	o.reboot()
-	o.hear(1, &wire.StateDigest{Slot: 2})
+	o.hear(1, &wire.StateDigest{Slot: 2, Root: own.Root})
 	replies, _ = take[*wire.StateDigest](o)
 	o.expect(len(replies) == 0, "no reply about a slot from before the restart")
 }
@@ -121,6 +124,11 @@ func TestAnOutvotedReplicaKeepsItsStateUntilACheckpointCanReplaceIt(t *testing.T
 	o.wait(5 * timeout)
 	fetches, _ = take[*wire.FetchChunk](o)
 	o.expect(len(fetches) > 0 && fetches[0].Slot == 3, "it fetches that snapshot")
+	o.says = nil
+	o.wait(10 * timeout)
+	writes := o.store.Applied()
+	o.wait(timeout)
+	o.expect(o.store.Applied() == writes, "no writes while it waits for a peer")
 	o.restart(o.id)
 	o.expect(o.Info().Repairing && o.times(replica.Diverged) == 1, "it remembers the one divergence")
 	take[*wire.StateDigest](o)
@@ -152,6 +160,9 @@ func TestAnOutvoteOutlivesACrash(t *testing.T) {
 	o.contradict(own.Slot, 1, 0, 1)
 	o.restart(o.id)
 	o.expect(o.digest() == own && o.Info().Repairing, "it is outvoted at the same slot")
+	o.hear(2, &wire.StateDigest{Slot: own.Slot})
+	replies, _ := take[*wire.StateDigest](o)
+	o.expect(len(replies) == 1 && replies[0].Root == own.Root, "it still tells others its digest of that slot")
 	o.wait(3*timeout + heartbeat)
 	o.expect(!o.Info().Repairing, "that lapses if the peers do not repeat it")
 }
@@ -196,7 +207,12 @@ func TestPeersTakeACheckpointForAReplicaThatDiffers(t *testing.T) {
 	o.hear(2, &wire.StateDigest{Slot: 2})
 	o.wait(heartbeat)
 	taken(1, "the peer has not asked")
-	o.says[2].NeedsSnapshot = true
+	o.says[1].NeedsSnapshot = true
+	o.wait(heartbeat)
+	o.says[2] = nil
+	o.wait(timeout + heartbeat)
+	taken(1, "only a peer that does not differ has asked")
+	o.says[2] = &wire.Status{NeedsSnapshot: true}
 	o.wait(heartbeat)
 	taken(2, "it differs after the stable one")
 	o.certify(o.checkpointAt(16))
@@ -220,9 +236,13 @@ func TestAMemberCannotKeepAReplicaAtCheckpoints(t *testing.T) {
 	before := o.times(replica.CheckpointTaken)
 	o.runTo(96)
 	o.expect(o.times(replica.CheckpointTaken) == before+4, "four more checkpoints")
-	o.wait(2 * timeout)
+	o.wait(2 * heartbeat)
 	before = o.times(replica.CheckpointTaken)
 	o.runTo(112)
+	o.expect(o.times(replica.CheckpointTaken) == before, "none in the next heartbeats")
+	o.wait(2 * timeout)
+	before = o.times(replica.CheckpointTaken)
+	o.runTo(128)
 	o.expect(o.times(replica.CheckpointTaken) == before+1, "another after a pause")
 }
 
@@ -248,4 +268,47 @@ func TestOneCrashDoesNotSettleADisputeBetweenTwoGroups(t *testing.T) {
 		s.within(6*timeout, "it is repaired", func() bool { return !s.nodes[id].Info().Repairing })
 	}
 	s.expectRuns("a", 1)
+}
+
+func TestAReplicaSendsOneDigestForAWholeTimeout(t *testing.T) {
+	o := newSolo(t, 4)
+	o.wait(timeout)
+	sent, _ := take[*wire.StateDigest](o)
+	o.expect(len(sent) == 0, "none before the first block")
+	for slot := range uint64(24) {
+		o.runTo(slot + 1)
+		o.wait(heartbeat)
+	}
+	sent, _ = take[*wire.StateDigest](o)
+	slots := map[uint64]bool{}
+	for _, m := range sent {
+		slots[m.Slot] = true
+	}
+	o.expect(len(slots) == 3 && len(sent) >= 9, "a slot for each timeout, not %v in %d messages", slots, len(sent))
+	o.expect(o.digest().Root == o.Info().StateDigest, "the digest that status shows")
+}
+
+func TestAPeerThatDiffersIsLoggedOnce(t *testing.T) {
+	var log strings.Builder
+	o := newSolo(t, 4, func(s *stage) { s.options.Log = slog.New(slog.NewTextHandler(&log, nil)) })
+	o.runTo(1)
+	for range 3 {
+		o.hear(1, &wire.StateDigest{Slot: 1})
+	}
+	o.expect(strings.Count(log.String(), "a peer's state differs") == 1, "one line:\n%s", &log)
+}
+
+func TestAnOutvoteAndACheckpointAreOneDivergence(t *testing.T) {
+	o := outvotedAt(t, 4)
+	o.certify(madeUp(4))
+	o.expect(!o.holds(4) && o.times(replica.Diverged) == 1, "it gives up its state, and counts no second divergence")
+}
+
+func TestADamagedRecordOfAnOutvoteIsAnError(t *testing.T) {
+	o := outvotedAt(t, 1)
+	var batch storage.Batch
+	batch.Set([]byte{storage.CheckpointPrefix, 'o'}, []byte{1})
+	o.expect(o.store.Apply(&batch) == nil, "a write")
+	_, err := replica.New(o.optionsOf(o.id))
+	o.expect(err != nil && strings.Contains(err.Error(), "damaged"), "an error, not %v", err)
 }

@@ -61,7 +61,7 @@ func TestVersionOneLeavesNoTrace(t *testing.T) {
 		h.finalize()
 		expect(t, "migrating", h.Migrating(), false)
 	}
-	expect(t, "digest", named.Root(), first.Root())
+	expect(t, "digest", named.Checkpoint().Root, first.Checkpoint().Root)
 	expect(t, "work", named.Work(), first.Work())
 }
 
@@ -133,6 +133,9 @@ func TestAFailedMigrationWaitsForALaterVersion(t *testing.T) {
 		if failure := h.Progress().Failure; !strings.Contains(failure, cause) || !strings.Contains(failure, `"b"`) || len(failure) > MaxError {
 			t.Errorf("the failure is %q", failure)
 		}
+		h.config.Rules.Version = 1
+		_, err := Open(h.store, h.config, records, nil)
+		expect(t, "refused under version 1", err != nil, true)
 
 		mended := map[int]Migration{2: appending("2")}
 		h.upgrade(2, mended)
@@ -206,4 +209,15 @@ func TestAMigrationThatFailedMayBeDroppedOrMoved(t *testing.T) {
 	expect(t, "versions", show(h.do("ask a", "ask b")), "ok:3/3 ok:3/3")
 	h.finalize()
 	expect(t, "marks", h.marks(3), "23,3,3")
+}
+
+func TestAKeptTxLearnsNothingOfAMigration(t *testing.T) {
+	var kept *Tx
+	h := withRecords(t, 5, 1<<20)
+	h.upgrade(2, map[int]Migration{2: func(tx *Tx, key, value []byte) error {
+		kept = tx
+		return appending("2")(tx, key, value)
+	}})
+	expect(t, "versions", show(h.do("ask e")), "ok:2/1")
+	expect(t, "record version", kept.RecordVersion([]byte("e")), 2)
 }

@@ -171,18 +171,13 @@ func (s *State) Weight() uint64 { return s.position.weight }
 // Tip is a chain's last final block.
 func (s *State) Tip(chain int) wire.Ref { return s.position.tips[chain] }
 
-// Root is the digest of final state.
-func (s *State) Root() crypt.Digest {
+// Checkpoint describes final state.
+func (s *State) Checkpoint() wire.Checkpoint {
 	if s.root == (crypt.Digest{}) {
 		s.root = crypt.Hash(s.sum.encode())
 	}
-	return s.root
-}
-
-// Checkpoint describes final state.
-func (s *State) Checkpoint() wire.Checkpoint {
 	p := &s.position
-	return wire.Checkpoint{Slot: p.slot, Tips: slices.Clone(p.tips), Weight: p.weight, Bytes: p.bytes, Root: s.Root()}
+	return wire.Checkpoint{Slot: p.slot, Tips: slices.Clone(p.tips), Weight: p.weight, Bytes: p.bytes, Root: s.root}
 }
 
 // ClientName is the name of a listed client, or empty.

@@ -31,9 +31,9 @@ var scope = []area{
 	{pkg: "consensus", files: []string{"*.go"}},
 	{pkg: "membership", files: []string{"*.go"}},
 	{pkg: "replica", files: []string{"gossip.go"}},
-	{pkg: "replica/checkpoint", files: []string{"checkpoint.go", "prune.go", "serve.go", "transfer.go"}},
+	{pkg: "replica/checkpoint", files: []string{"checkpoint.go", "comparison.go", "divergence.go", "prune.go", "serve.go", "transfer.go"}},
 	{pkg: "replica/peers", files: []string{"alive.go"}},
-	{pkg: "state", files: []string{"lookup.go", "ring.go", "run.go", "session.go", "snapshot.go", "staging.go", "checker.go"}},
+	{pkg: "state", files: []string{"lookup.go", "migration.go", "ring.go", "run.go", "session.go", "snapshot.go", "staging.go", "checker.go"}},
 	{pkg: "usig", files: []string{"*.go"}},
 	{pkg: "wire", files: []string{"*.go"}, textsOnly: true},
 }

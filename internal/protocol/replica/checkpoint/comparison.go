@@ -41,32 +41,30 @@ type difference struct {
 	repliedAt time.Duration
 }
 
-// digestOf is what replicas compare. It covers the log's weight, because a wrong value can leave its mark
-// there even once it is overwritten. The replica's checkpoints would then never match its peers'.
-func digestOf(root crypt.Digest, weight uint64) crypt.Digest {
-	return crypt.Hash(crypt.Text(nil).Digest(root).Uint(weight))
+// current is what replicas compare: the digest of the checkpoint that they would sign now. The digest of
+// the state alone would not do, because a wrong value can stay in the log's weight once it is overwritten.
+func (c *comparison) current() crypt.Digest {
+	checkpoint := c.env.State.Checkpoint()
+	return crypt.Hash(checkpoint.Text(c.env.Config.ID, c.env.Config.Number))
 }
 
 // reset forgets everything, and starts from final state as it is now.
 func (c *comparison) reset() {
-	s := c.env.State
-	*c = comparison{env: c.env, roots: []crypt.Digest{digestOf(s.Root(), s.Weight())}, first: s.Slot(), peers: make([]difference, c.env.Config.N())}
+	*c = comparison{env: c.env, roots: []crypt.Digest{c.current()}, first: c.env.State.Slot(), peers: make([]difference, c.env.Config.N())}
 	c.moveOn()
 }
 
 // moveOn makes the digest of final state, as it is now, the one to send.
 func (c *comparison) moveOn() {
-	s := c.env.State
-	c.asked = wire.StateDigest{Slot: s.Slot(), Root: digestOf(s.Root(), s.Weight())}
+	c.asked = wire.StateDigest{Slot: c.env.State.Slot(), Root: c.current()}
 }
 
 // onFinalBlock remembers the digest after the block that has just become final.
 func (c *comparison) onFinalBlock() {
-	s := c.env.State
-	if root := digestOf(s.Root(), s.Weight()); len(c.roots) < keptRoots {
-		c.roots = append(c.roots, root)
+	if len(c.roots) < keptRoots {
+		c.roots = append(c.roots, c.current())
 	} else {
-		c.roots[(s.Slot()-c.first)%keptRoots] = root
+		c.roots[(c.env.State.Slot()-c.first)%keptRoots] = c.current()
 	}
 }
 

@@ -109,7 +109,7 @@ func (t *Tracker) reviewOutvote() {
 	// One peer is enough now. Otherwise one crash would settle a dispute between two groups.
 	still := t.digests.contradicted() || t.digests.fresh(t.outvotedAt) // a restart has lost the replies
 	if stable, slot := t.stable(), t.digests.asked.Slot; stable != nil && stable.Checkpoint.Slot >= slot {
-		if own, known := t.digests.rootAt(stable.Checkpoint.Slot); !known || own != digestOf(stable.Checkpoint.Root, stable.Checkpoint.Weight) {
+		if own, _ := t.digests.rootAt(stable.Checkpoint.Slot); own != t.withDigest(stable).digest {
 			t.discard()
 			return
 		}
