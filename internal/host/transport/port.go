@@ -78,7 +78,7 @@ func (p *Port) Move(history *membership.History) { p.socket.Move(history) }
 // Linger takes the place of Serve or Wait for a replica that cannot go on after a Move. It returns
 // when the last Server has had its time, or ctx has ended. Until then the Port hands out its history.
 func (p *Port) Linger(ctx context.Context) {
-	p.socket.RefuseLinks()
+	p.socket.RefuseLinksForGood()
 	select {
 	case <-ctx.Done():
 	case <-time.After(p.grace):

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -46,16 +47,21 @@ func TestStalePartyIsNotOfTheWrongCluster(t *testing.T) {
 	}
 }
 
-func TestReplicaThatIsNotListedRefusesLinks(t *testing.T) {
-	r, history := newRig(t, 0), testnet.NewHistory(t, 0)
-	listener := testnet.Listen(t)
-	p, err := OpenPort(PortOptions{Listener: listener, Dial: testnet.RefuseDial, History: history, Follower: noChanges{}, Log: slog.New(slog.DiscardHandler)})
-	testnet.Must(t, err)
-	t.Cleanup(p.Close)
-	p.Wait()
-	r.Dial = testnet.DialOnly(listener)
-	if err := testnet.Next(t, r.client(history.Current(), testnet.ClientSeed(0), 0).Changes); err == nil || errors.Is(err, ErrWrongCluster) || errors.Is(err, ErrOtherEpoch) {
-		t.Fatalf("got %v", err)
+func TestReplicaThatRefusesLinksSaysWhy(t *testing.T) {
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	for reason, refuse := range map[string]func(*Port){"holds no identity key": (*Port).Wait, "is stopping": func(p *Port) { p.Linger(ended) }} {
+		r, history := newRig(t, 0), testnet.NewHistory(t, 0)
+		listener := testnet.Listen(t)
+		p, err := OpenPort(PortOptions{Listener: listener, Dial: testnet.RefuseDial, History: history, Follower: noChanges{}, Log: slog.New(slog.DiscardHandler)})
+		testnet.Must(t, err)
+		t.Cleanup(p.Close)
+		refuse(p)
+		r.Dial = testnet.DialOnly(listener)
+		err = testnet.Next(t, r.client(history.Current(), testnet.ClientSeed(0), 0).Changes)
+		if err == nil || errors.Is(err, ErrWrongCluster) || errors.Is(err, ErrOtherEpoch) || !strings.Contains(err.Error(), reason) {
+			t.Errorf("got %v, want %q", err, reason)
+		}
 	}
 }
 

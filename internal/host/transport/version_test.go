@@ -56,7 +56,8 @@ func TestReleasedReplicaIsToldOfTheUpgrade(t *testing.T) {
 	h := r.serve(0)
 	_, err := r.openAsPeer("duobft-version", "1")
 	refusal := status.Convert(err)
-	if text := refusal.Message(); refusal.Code() != codes.PermissionDenied || len(text) > 300 || !strings.Contains(text, "has been upgraded") {
+	if text := refusal.Message(); refusal.Code() != codes.PermissionDenied || len(text) > 300 || !strings.Contains(text, "has been upgraded") ||
+		!strings.Contains(text, "runs no further commands") {
 		t.Fatalf("got %v, with %d characters", err, len(text))
 	}
 	if !h.said("too old") {

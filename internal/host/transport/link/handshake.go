@@ -21,9 +21,11 @@ const (
 	// The first release has only the first version of the exchange.
 	ExchangeProtocol      = "duobft-updates/2"
 	FirstExchangeProtocol = "duobft-updates/1"
-	// These two are refusals, and the connection ends with the handshake. Anyone could forge them.
+	// These three are refusals, and the connection ends with the handshake. Anyone could forge them.
 	OtherEpochProtocol = "duobft-other-stand"
 	NotListedProtocol  = "duobft-no-place"
+	// The first release does not offer this one.
+	StoppingProtocol = "duobft-stopping"
 )
 
 // ExchangeProtocols lists the versions of the exchange of history, newest first.
@@ -49,7 +51,7 @@ func dialTLS(config *cluster.Config, to cluster.Replica, own tls.Certificate) *t
 		}
 		return nil
 	})
-	pinned.NextProtos = []string{Protocol, OtherEpochProtocol, NotListedProtocol, ClusterTag(config) + EpochName(config)}
+	pinned.NextProtos = []string{Protocol, OtherEpochProtocol, NotListedProtocol, StoppingProtocol, ClusterTag(config) + EpochName(config)}
 	checkKey := pinned.VerifyConnection
 	pinned.VerifyConnection = func(state tls.ConnectionState) error {
 		switch state.NegotiatedProtocol {
@@ -57,6 +59,8 @@ func dialTLS(config *cluster.Config, to cluster.Replica, own tls.Certificate) *t
 			return ErrOtherEpoch
 		case NotListedProtocol:
 			return errors.New("the replica there holds no identity key that the configuration lists")
+		case StoppingProtocol:
+			return errors.New("the replica there cannot run the latest configuration, and is stopping; its program may be too old, so see its log")
 		}
 		return checkKey(state)
 	}

@@ -67,5 +67,5 @@ func (s service) Link(stream rpc.PeerService_LinkServer) error {
 // adds that the peer is of another cluster, so the text corrects that.
 func refuseOldBuild(config *cluster.Config) error {
 	return status.Errorf(codes.PermissionDenied, "you have the right cluster, but the cluster has been upgraded to rules that your build lacks (%v). "+
-		"Your replica has stopped at that point, and goes on once it is restarted with a newer build", config.InForce())
+		"Your replica runs no further commands until it is restarted with a newer build", config.InForce())
 }

@@ -32,6 +32,8 @@ func (p *Port) negotiate(ctx context.Context, offered []string) (protocol string
 	switch {
 	case ours >= 0 && offered[ours] != tag+link.EpochName(config):
 		return link.OtherEpochProtocol, nil, nil
+	case ours >= 0 && s.stopping && slices.Contains(offered, link.StoppingProtocol):
+		return link.StoppingProtocol, nil, nil
 	case ours >= 0 && s.router == nil:
 		return link.NotListedProtocol, nil, nil
 	}

@@ -13,6 +13,8 @@ type State struct {
 	// settled is false from a Move until the owner has started a Router or called RefuseLinks.
 	settled bool
 	router  *Router
+	// stopping says that there is no Router because the replica cannot go on.
+	stopping bool
 	// moved says that this State was made by a Move.
 	moved    bool
 	replaced chan struct{}
@@ -29,6 +31,11 @@ func (p *Port) RefuseLinks() *State {
 	s := &State{History: p.State().History, settled: true}
 	p.replace(s)
 	return s
+}
+
+// RefuseLinksForGood is RefuseLinks for a replica that is about to stop. Callers are told so.
+func (p *Port) RefuseLinksForGood() {
+	p.replace(&State{History: p.State().History, settled: true, stopping: true})
 }
 
 // Move takes the Port to a history, which may be the same one. The current Router gets no more
