@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -57,16 +58,35 @@ func TestANewClusterRecordsItsApplication(t *testing.T) {
 	bank := proctest.Init(t, 1, "--app", "bank", "--app-version", "3")
 	wantRules(t, bank.Run("member", "list", "--json"), cluster.Rules{Engine: 2, App: "bank", Version: 3})
 	proctest.Run(t, "serve", "--dir", bank.ReplicaDir(0)).Exits(t, exitUsage, "wrong program", `"bank"`)
-	proctest.Run(t, "up", "--dir", proctest.Init(t, 1, "--app-version", "2").Dir).Exits(t, exitUsage, "too old")
+	proctest.Run(t, "up", "--dir", initWith(t, 1, cluster.Rules{Engine: 2, App: "kv", Version: 2}).Dir).Exits(t, exitUsage, "too old")
 
 	dir := filepath.Join(t.TempDir(), "new")
 	proctest.Run(t, "up", "--dir", dir, "--app", "bank").Exits(t, exitUsage, "wrong program", "duobft init")
 	proctest.Run(t, "init", "--dir", dir, "--app", "a.b").Exits(t, exitUsage, "is not allowed")
 	proctest.Run(t, "init", "--dir", dir, "--app-version", "0").Exits(t, exitUsage, "version is 0")
+	proctest.Run(t, "init", "--dir", dir, "--app-version", "2").Exits(t, exitUsage, "has kv only up to version 1")
+	proctest.Run(t, "init", "--dir", dir, "--app", "kv", "--app-version", "2").Exits(t, exitUsage, "has kv only up to version 1")
+	proctest.Run(t, "init", "--dir", dir, "--app=").Exits(t, exitUsage, "--app is empty")
+	proctest.Run(t, "assemble", "--threshold", "1", "--app=", "--out", dir, bank.ReplicaDir(0), bank.ClientDir(), clusterdir.AdminDir(bank.Dir)).Exits(t, exitUsage, "--app is empty")
 	if _, err := os.Stat(dir); err == nil {
 		t.Error("a refused command made a cluster")
 	}
 	says(t, proctest.Run(t, "assemble", "--threshold", "1", "--app", "shop", "--out", dir, bank.ReplicaDir(0), bank.ClientDir(), clusterdir.AdminDir(bank.Dir)), "engine 2, shop 1")
+}
+
+func TestAnotherApplicationsErrorIsCalledSo(t *testing.T) {
+	t.Parallel()
+	refuse := func(*duobft.Tx, []byte) ([]byte, error) { return nil, errors.New("unknown command") }
+	bank, plain := proctest.Init(t, 1, "--app", "bank"), proctest.Init(t, 1)
+	embed(t, bank.ReplicaDir(0), refuse, duobft.Application{Name: "bank", Version: 1})
+	embed(t, plain.ReplicaDir(0), refuse, duobft.Application{})
+	for _, args := range [][]string{{"put", "a", "b"}, {"list"}, {"watch"}, {"bench", "--clients", "1", "--duration", "200ms"}} {
+		bank.Run(args[0], args[1:]...).Exits(t, exitFailed, `unknown command (the cluster runs "bank", and this error is that application's)`)
+	}
+	proctest.Command{Args: []string{"gateway", "--dir", bank.ClientDir(), "--listen", "127.0.0.1:0"}}.Start(t).WaitFor(t, "application=bank")
+	if r := plain.Run("put", "a", "b").Exits(t, exitFailed, "unknown command"); strings.Contains(r.Stderr, "the cluster runs") {
+		t.Errorf("got %+v", r)
+	}
 }
 
 func TestTwoAdministratorsUpgradeAtOnce(t *testing.T) {
@@ -105,7 +125,7 @@ func TestAnUpgradeStopsAMemberThatIsTooOld(t *testing.T) {
 	c.Stop(2)
 	t.Run("draft", func(t *testing.T) {
 		embed(t, c.ReplicaDir(2), kv.App, duobft.Application{Name: "kv", Version: 2})
-		says(t, c.For(t).Run("upgrade", "--out", file), "to   engine 2, kv 2", "cannot be undone", c.Ports.Addresses[3]+" is too old")
+		says(t, c.For(t).Run("upgrade", "--out", file), "to   engine 2, kv 2", "cannot be undone", c.Ports.Addresses[3]+" is too old", "runs no commands under these rules")
 	})
 	says(t, proctest.Run(t, "change", "sign", file, "--admin", admin), "from engine 2, kv 1")
 

@@ -35,9 +35,9 @@ func (a answer) unfit(r cluster.Replica, rules cluster.Rules) string {
 	case a.err != nil:
 		return silence(r, a.err)
 	case errors.Is(err, cluster.ErrWrongProgram):
-		return fmt.Sprintf("%s runs another application (%q, not %q), and stops at these rules until it has the right program", nameOf(r), a.Program.App, rules.App)
+		return fmt.Sprintf("%s runs another application (%q, not %q), and runs no commands under these rules until it has the right program", nameOf(r), a.Program.App, rules.App)
 	case err != nil:
-		return fmt.Sprintf("%s is too old (it has %v, and needs %v), and stops at these rules until it is upgraded", nameOf(r), a.Program, rules)
+		return fmt.Sprintf("%s is too old (it has %v, and needs %v), and runs no commands under these rules until it is upgraded", nameOf(r), a.Program, rules)
 	}
 	return ""
 }

@@ -1,6 +1,7 @@
 package setup
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/duobft/duobft/internal/ops/backup"
@@ -11,12 +12,7 @@ import (
 // that wrote it, so a backup's are kept exactly.
 func (s Settings) rules(from *backup.Header) (cluster.Rules, error) {
 	if from == nil {
-		rules := cluster.Rules{Engine: cluster.NewestEngine, App: valueOr(s.App, s.Program.App), Version: 1}
-		if rules.App == s.Program.App {
-			rules.Version = max(s.Program.Version, 1)
-		}
-		rules.Version = valueOr(s.AppVersion, rules.Version)
-		return rules, rules.Validate()
+		return s.newRules()
 	}
 	rules, err := from.Rules()
 	switch {
@@ -28,4 +24,19 @@ func (s Settings) rules(from *backup.Header) (cluster.Rules, error) {
 	}
 	return rules, fmt.Errorf("a restored cluster keeps the backup's rules (%v): "+
 		"leave out --app and --app-version, and once the cluster runs, change them with `duobft upgrade`", rules)
+}
+
+// newRules returns the rules of a cluster that starts empty.
+func (s Settings) newRules() (cluster.Rules, error) {
+	rules := cluster.Rules{Engine: cluster.NewestEngine, App: valueOr(s.App, s.Program.App), Version: valueOr(s.AppVersion, 1)}
+	if s.App != nil && *s.App == "" {
+		return rules, errors.New("--app is empty: give the application's name, or leave the flag out")
+	}
+	if newest := max(s.Program.Version, 1); rules.App == s.Program.App {
+		if rules.Version = valueOr(s.AppVersion, newest); rules.Version > newest {
+			return rules, fmt.Errorf("--app-version is %d, but this build has %s only up to version %d: name your application with --app, or leave the flag out",
+				rules.Version, rules.App, newest)
+		}
+	}
+	return rules, rules.Validate()
 }

@@ -46,7 +46,7 @@ func TestANewerEnginesBackupIsNotRestored(t *testing.T) {
 }
 
 func TestOnlyTheDefaultApplicationStartsOnItsNewestVersion(t *testing.T) {
-	for app, want := range map[string]int{"kv": 5, "bank": 1, "": 1} {
+	for app, want := range map[string]int{"kv": 5, "bank": 1} {
 		rules, err := Settings{App: &app, Program: cluster.Rules{Engine: 2, App: "kv", Version: 5}}.rules(nil)
 		if err != nil || rules != (cluster.Rules{Engine: cluster.NewestEngine, App: app, Version: want}) {
 			t.Errorf("%q: %v, %v", app, rules, err)

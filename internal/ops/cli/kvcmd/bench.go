@@ -59,7 +59,7 @@ the cluster's client directories beside it. So each has a key of its own only if
 	flags.IntVar(&load.ReadPercent, "reads", 0, "the percentage of operations that are reads")
 	flags.IntVar(&load.Rate, "rate", 0, "how many operations fall due each second (default: as many as the answers allow)")
 	flags.DurationVar(&load.Warmup, "warmup", 0, "how long the load runs, uncounted, before --duration begins")
-	clustercmd.ClientCommand(cmd, func(ctx context.Context, conn *clustercmd.Connection, _ []string) error {
+	storeCommand(cmd, func(ctx context.Context, conn *clustercmd.Connection, _ []string) error {
 		if percent, given := map[string]int{clustercmd.CommitHybrid: 100, clustercmd.CommitBFT: 0, clustercmd.CommitBoth: 50}[conn.Commit]; given {
 			if !flags.Changed("hybrid") {
 				load.HybridPercent = percent
@@ -109,7 +109,7 @@ func runBench(ctx context.Context, conn *clustercmd.Connection, load bench.Load,
 	if result.Errors > 0 && result.OpsPerSecond == 0 {
 		return fmt.Errorf("no operation succeeded: %w", result.FirstError)
 	} else if result.Errors > 0 {
-		fmt.Fprintf(conn.Stderr, "Warning: %d operations failed. The first: %s\n", result.Errors, output.EscapeControls(result.FirstError.Error()))
+		fmt.Fprintf(conn.Stderr, "Warning: %d operations failed. The first: %s\n", result.Errors, output.EscapeControls(attribute(conn, result.FirstError).Error()))
 	}
 	return err
 }

@@ -51,6 +51,9 @@ certificates.`,
 			return err
 		}
 		defer func() { _ = conn.Client.Close() }()
+		if name := otherApplication(conn); name != "" {
+			options.Log.Warn("the cluster runs another application than the key-value store; if a command is refused, the error is that application's", "application", name)
+		}
 		ctx, stop := clustercmd.UntilSignal(cmd.Context())
 		defer stop()
 		return server.Run(ctx, conn.Client, conn.Identity.Config.ID, conn.Level())

@@ -30,7 +30,7 @@ dash. Negative numbers do not need it.`,
 		Args: cli.Operands(1, 2),
 	}
 	receipt := cmd.Flags().String("receipt", "", "write a receipt, which proves the result, to `FILE`, for \"duobft verify\"")
-	return clustercmd.ClientCommand(cmd, func(ctx context.Context, conn *clustercmd.Connection, args []string) error {
+	return storeCommand(cmd, func(ctx context.Context, conn *clustercmd.Connection, args []string) error {
 		value, err := valueOf(args[1:], conn.Stderr)
 		if err != nil {
 			return err
@@ -64,7 +64,7 @@ func valueOf(args []string, stderr io.Writer) ([]byte, error) {
 }
 
 func getCommand() *cobra.Command {
-	return clustercmd.ClientCommand(&cobra.Command{
+	return storeCommand(&cobra.Command{
 		Use:   "get KEY",
 		Short: "Print a key's value",
 		Long: `Prints a key's value, byte for byte and with no newline added. On a terminal, control
@@ -96,7 +96,7 @@ func withRevisions(o output.Object, e kv.Entry) output.Object {
 }
 
 func delCommand() *cobra.Command {
-	return clustercmd.ClientCommand(&cobra.Command{
+	return storeCommand(&cobra.Command{
 		Use:   "del KEY",
 		Short: "Delete a key",
 		Long:  "Deletes a key. The exit code is 1 if it was absent.",
@@ -115,7 +115,7 @@ func delCommand() *cobra.Command {
 }
 
 func casCommand() *cobra.Command {
-	return clustercmd.ClientCommand(&cobra.Command{
+	return storeCommand(&cobra.Command{
 		Use:   "cas KEY OLD NEW",
 		Short: "Write a key if it holds an expected value",
 		Long:  "Writes NEW if the key holds OLD, in one step. The exit code is 1 if it holds\nanything else, or is absent.",
@@ -143,7 +143,7 @@ func casCommand() *cobra.Command {
 }
 
 func addCommand() *cobra.Command {
-	return clustercmd.ClientCommand(&cobra.Command{
+	return storeCommand(&cobra.Command{
 		Use:   "add KEY N",
 		Short: "Add to a number, and print the sum",
 		Long: `Adds N to the signed 64-bit decimal integer at KEY, exactly once, and prints the sum.

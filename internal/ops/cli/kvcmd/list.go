@@ -18,7 +18,7 @@ import (
 
 func listCommand() *cobra.Command {
 	var null bool
-	cmd := clustercmd.ClientCommand(&cobra.Command{
+	cmd := storeCommand(&cobra.Command{
 		Use:   "list [PREFIX]",
 		Short: "Print keys in order, one a line",
 		Long: `Prints the keys that start with PREFIX, in byte order. It reads them a page at a time.

@@ -17,7 +17,7 @@ import (
 func watchCommand() *cobra.Command {
 	var prefix bool
 	var from int64
-	cmd := clustercmd.ClientCommand(&cobra.Command{
+	cmd := storeCommand(&cobra.Command{
 		Use:   "watch [KEY]",
 		Short: "Print changes as they become final",
 		Long: `Prints a line for each final change to KEY, or to any key if there is no KEY. A line has
