@@ -78,7 +78,7 @@ type ReplicaStatus struct {
 	// USIGDown says that the replica's USIG has stopped answering it.
 	USIGDown bool `json:"usig_down,omitempty"`
 	// Build names the replica's build of DuoBFT, and Program is the newest rules that it can run. A
-	// replica of the first release reports neither these nor the next four fields.
+	// replica of the first release reports neither these nor the next five fields.
 	Build   string `json:"build,omitempty"`
 	Program Rules  `json:"program,omitzero"`
 	// ViewTimeoutMS is the replica's view timeout, in milliseconds.
@@ -90,6 +90,9 @@ type ReplicaStatus struct {
 	MigrationError string `json:"migration_error,omitempty"`
 	// DifferingPeers counts the members whose state has lately differed from this replica's.
 	DifferingPeers int `json:"differing_peers,omitempty"`
+	// Divergences counts the times that the replica's state has differed from the quorum's since its
+	// process started. It is no Trouble, but the replica may still run the program that caused them.
+	Divergences uint64 `json:"divergences,omitempty"`
 	// Trouble says why the replica counts against Faults, and is empty if it does not. It is the first
 	// of these that applies: "too-old", "unreachable", "usig-broken", "usig-lost", "usig-down",
 	// "repairing", "transferring", "other-state", "behind" and "other-view".
@@ -137,6 +140,7 @@ func replicaStatus(survey clientcore.Survey, index int) ReplicaStatus {
 	if d := info.Details; d != nil {
 		s.Build, s.Program, s.ViewTimeoutMS = printable(d.Build), publicRules(d.Program), d.ViewTimeout.Milliseconds()
 		s.MigratedVersion, s.MigrationError, s.DifferingPeers = d.Migrated, printable(d.MigrationError), d.Differing
+		s.Divergences = d.Divergences
 	}
 	return s
 }

@@ -72,7 +72,7 @@ func (h *host) begin(ctx context.Context) (*epochRunner, error) {
 		return nil, h.explainCore(err)
 	}
 	e.in = newInbox(config, h.verifier)
-	e.in.usigUnlinked = e.usigUnlinked
+	e.in.usigUnlinked, e.in.divergences = e.usigUnlinked, h.monitor.divergences.Load
 	h.current.Store(e)
 	server, err := h.port.Serve(transport.ServerOptions{ID: e.role.index, Identity: e.role.identity, Handler: e.in})
 	if err != nil {

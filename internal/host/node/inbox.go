@@ -48,7 +48,9 @@ type inbox struct {
 	// usigUnlinked, if set, lets Info say that the USIG is down. The core would find that out only when
 	// it next needs the USIG.
 	usigUnlinked func() bool
-	status       statusQueue
+	// divergences, if set, gives the count that Info reports. The core knows only its own epoch.
+	divergences func() uint64
+	status      statusQueue
 }
 
 func newInbox(config *cluster.Config, verifier crypt.Verifier) *inbox {
@@ -131,6 +133,9 @@ func (in *inbox) Info(ctx context.Context, client crypt.PublicKey) (wire.Info, e
 		info.USIGDown = info.USIGDown || in.usigUnlinked != nil && in.usigUnlinked()
 		if info.Details != nil { // a leaver has none
 			info.Details.Build = build
+			if in.divergences != nil {
+				info.Details.Divergences = in.divergences()
+			}
 		}
 		return info, nil
 	case <-ctx.Done():

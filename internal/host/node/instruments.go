@@ -1,6 +1,7 @@
 package node
 
 import (
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -38,6 +39,8 @@ type instruments struct {
 	events                   map[replica.EventKind]prometheus.Counter
 	commands                 prometheus.Counter
 	hybrid, bft, fsync, usig prometheus.Observer
+	// divergences repeats a counter for the replica's status, because a counter cannot be read.
+	divergences atomic.Uint64
 }
 
 func newInstruments() *instruments {
@@ -94,6 +97,9 @@ func (m *instruments) observer(config *cluster.Config) func(replica.Event) {
 			if e.Kind == replica.FinalCommit && config.Protocol == cluster.DuoBFT {
 				m.bft.Observe(took)
 			}
+		case replica.Diverged:
+			m.divergences.Add(1)
+			fallthrough
 		default:
 			if counter := m.events[e.Kind]; counter != nil {
 				counter.Inc()

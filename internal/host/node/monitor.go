@@ -145,8 +145,10 @@ func (m *monitor) ready() error {
 		return fmt.Errorf("this replica is not a member of configuration %d", s.config.Number)
 	case s == nil || s.vitals == nil:
 		return errors.New("this replica is starting")
-	case s.vitals.Repairing:
+	case s.vitals.Repairing && s.vitals.Transferring:
 		return errors.New("this replica's state differs from the quorum's, and is being repaired")
+	case s.vitals.Repairing:
+		return errors.New("this replica's state differs from the quorum's, so it gives no answers; see `duobft status`")
 	case s.vitals.Transferring:
 		return errors.New("this replica is fetching its state from a peer")
 	case s.vitals.Details.Differing > s.config.Faults:

@@ -7,6 +7,9 @@ import (
 	"github.com/duobft/duobft/internal/protocol/cluster"
 )
 
+// defaultApp is the name that a cluster records if it is made without one.
+const defaultApp = "kv"
+
 // checkProgram refuses a program that cannot run a configuration's rules. index is the replica's
 // place in Config.Peers, or -1. A leaver runs no command, so any program may serve its state.
 func (h *host) checkProgram(config *cluster.Config, index int) error {
@@ -16,11 +19,7 @@ func (h *host) checkProgram(config *cluster.Config, index int) error {
 	dir, program, rules := h.options.Replica, h.options.Application.Rules(), config.InForce()
 	switch err := program.CanRun(rules); {
 	case errors.Is(err, cluster.ErrWrongProgram):
-		return fmt.Errorf("cannot run the replica in %s: %w; run the program of %q there. "+
-			"If this is a new cluster that is meant for this program, make it with `duobft init --app %[4]s`. "+
-			"If the cluster has so far run this application without a name, record the name with `duobft upgrade --app %[4]s`; "+
-			"a replica that missed that change must first catch up under its old program",
-			dir.Dir, err, rules.App, program.App)
+		return fmt.Errorf("cannot run the replica in %s: %w. %s", dir.Dir, err, wrongProgramCure(program.App, rules.App))
 	case err != nil:
 		return fmt.Errorf("replica %d has stopped at configuration %d: %w; start a newer program on %s, and it goes on from there",
 			dir.ID, config.Number, err, dir.Dir)
@@ -30,6 +29,16 @@ func (h *host) checkProgram(config *cluster.Config, index int) error {
 		h.log.Info("this program gives no name, so it cannot be checked against the application that the cluster records", "application", rules.App)
 	}
 	return nil
+}
+
+// wrongProgramCure says what to do when a program's name is not the recorded one.
+func wrongProgramCure(program, recorded string) string {
+	cure := fmt.Sprintf("Run the program of %q there. ", recorded)
+	if recorded == defaultApp {
+		cure += fmt.Sprintf("If the cluster is new and is meant for this program, make it with `duobft init --app %[1]s`. "+
+			"If it has so far run this application without a name, record the name with `duobft upgrade --app %[1]s`. ", program)
+	}
+	return cure + "If this program is the right one, the replica's directory may not know of a later rename: let it catch up under its old program"
 }
 
 // explainCore adds context to the error of making a core. checkProgram has passed by then, so only

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -16,6 +17,7 @@ import (
 	"github.com/duobft/duobft/internal/protocol/membership"
 	"github.com/duobft/duobft/internal/protocol/state"
 	"github.com/duobft/duobft/internal/protocol/storage"
+	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
 func counter(version int) state.Application {
@@ -52,10 +54,21 @@ func TestProgramIsRefusedBeforeTheStoreIsMade(t *testing.T) {
 			}
 			wantRefusal(t, err, want, o.Replica.Dir)
 			if errors.Is(want, cluster.ErrWrongProgram) {
-				wantRefusal(t, err, want, `the program of "counter"`, "`duobft init --app bank`", "`duobft upgrade --app bank`")
+				wantRefusal(t, err, want, `the program of "counter"`, "later rename")
 			}
 			if files, err := os.ReadDir(filepath.Join(o.Replica.Dir, clusterdir.DataDir)); err != nil || len(files) != 1 || files[0].Name() != clusterdir.NewStoreMarker {
 				t.Errorf("a %s left %v, %v", role, files, err)
+			}
+		}
+	}
+}
+
+func TestOnlyTheDefaultNameMayBeAnOversight(t *testing.T) {
+	for _, c := range []struct{ program, recorded string }{{"bank", "kv"}, {"kv", "bank"}, {"shop", "bank"}} {
+		cure := wrongProgramCure(c.program, c.recorded)
+		for _, command := range []string{"init", "upgrade"} {
+			if strings.Contains(cure, "`duobft "+command+" --app "+c.program+"`") != (c.recorded == "kv") {
+				t.Errorf("%+v: %s", c, cure)
 			}
 		}
 	}
@@ -142,6 +155,9 @@ func TestDivergedReplicaIsFoundAndRepairedWhileIdle(t *testing.T) {
 	repair()
 	f.awaitSeries(3, "transfers_completed_total 1", "repairing 0", "peers_differing 0", "ready 1")
 	f.awaitOneState()
+	f.awaitDivergences(0, 0, 0, 0, 1)
+	f.change(func(*cluster.Config) {})
+	f.awaitDivergences(1, 0, 0, 0, 1)
 
 	f.stop(3)
 	f.app = count
@@ -179,6 +195,18 @@ func TestReplicasThatAllDifferAreNotReady(t *testing.T) {
 	must(t, f.step())
 	f.awaitProbe(0, "/readyz", 503, "may not be deterministic")
 	f.awaitSeries(0, "peers_differing 3", "repairing 0", "ready 0")
+}
+
+// awaitDivergences waits until the replicas report these counts in a configuration.
+func (f *fleet) awaitDivergences(configuration uint64, want ...uint64) {
+	f.t.Helper()
+	eventually(f.t, "the replicas report their divergences", func() bool {
+		survey, err := f.client.Survey(f.ctx)
+		must(f.t, err)
+		return survey.Config.Number == configuration && slices.EqualFunc(survey.Infos, want, func(info wire.Info, count uint64) bool {
+			return info.Details != nil && info.Details.Divergences == count
+		})
+	})
 }
 
 // awaitOneState waits until all replicas have one state, and none is repairing it.

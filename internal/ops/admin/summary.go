@@ -60,9 +60,11 @@ func (s *summary) rules(current, next cluster.Rules) {
 		return
 	}
 	s.line("  upgrade the rules\n    from %v\n    to   %v", current, next)
-	s.line("Warning: an upgrade cannot be undone. A replica whose program lacks the new rules stops where they begin.")
+	s.line("Warning: an upgrade cannot be undone. A replica whose program lacks the new rules runs no further commands once they begin.")
 	switch {
-	case current.App == "" || next.App == current.App:
+	case next.App == current.App:
+	case current.App == "":
+		s.line("Warning: this RECORDS the application's name as %q. From then on, a program with another name is refused.", next.App)
 	case next.App == "":
 		s.line("Warning: this REMOVES the application's name, %q. Any program may then run on the cluster's state.", current.App)
 	default:

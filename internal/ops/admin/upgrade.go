@@ -99,7 +99,7 @@ func planUpgrade(config *cluster.Config, answers []answer, app string) (*Upgrade
 	}
 
 	inForce := config.InForce()
-	rules, found := newestRules(config, programs, cmp.Or(app, inForce.App, commonName(config, programs)))
+	rules, found := chooseRules(config, programs, app)
 	u := &Upgrade{Rules: rules}
 	for i, a := range answers {
 		if problem := a.unfit(config.Replicas[i], rules); problem != "" {
@@ -122,6 +122,27 @@ func planUpgrade(config *cluster.Config, answers []answer, app string) (*Upgrade
 			"Give the other members the newer program")
 	}
 	return u, nil
+}
+
+// Preview returns the rules that [Party.Upgrade] would turn on, given the members' programs and no name,
+// and how many programs can run them. If it would turn on none, Preview returns those in force, and
+// how many programs are ahead of them.
+func Preview(config *cluster.Config, programs []cluster.Rules) (rules cluster.Rules, count int) {
+	rules, found := chooseRules(config, programs, "")
+	if !found {
+		rules = config.InForce()
+	}
+	for _, program := range programs {
+		if newer := rules != config.InForce(); newer && program.CanRun(rules) == nil || !newer && isAhead(program, rules) {
+			count++
+		}
+	}
+	return rules, count
+}
+
+// chooseRules is newestRules for the name that is given, or else recorded, or else common.
+func chooseRules(config *cluster.Config, programs []cluster.Rules, app string) (rules cluster.Rules, found bool) {
+	return newestRules(config, programs, cmp.Or(app, config.InForce().App, commonName(config, programs)))
 }
 
 // commonName is the name that f+1 programs give, if N−f can run that application. No two names can be so.

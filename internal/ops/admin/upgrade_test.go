@@ -74,6 +74,12 @@ func TestSummaryShowsTheRules(t *testing.T) {
 	dir, first := dealt(t, 4, 1)
 	d := NewDraft(first)
 	d.Next.Rules = rulesOf("2/a/1")
+	words := must(d.Change(time.Now())).Summary(time.Now())
+	for _, phrase := range []string{`RECORDS the application's name as "a"`, "another name is refused", "runs no further commands"} {
+		if !strings.Contains(words, phrase) {
+			t.Errorf("want %q in:\n%s", phrase, words)
+		}
+	}
 	history := enact(t, dir, d)
 	for rules, warning := range map[string]string{"2/a/2": "", "2/b/1": `RENAMES the application from "a" to "b"`, "2//1": "REMOVES"} {
 		next := history.Current().Draft(membership.Now)

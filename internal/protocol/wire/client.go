@@ -139,4 +139,7 @@ type Details struct {
 	MigrationError string
 	// Differing counts the members whose state has lately differed from this replica's.
 	Differing int
+	// Divergences counts the times that its state has differed from the quorum's since its process
+	// started. The host fills it in.
+	Divergences uint64
 }

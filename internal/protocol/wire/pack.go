@@ -262,7 +262,7 @@ func packDetails(d *Details) *pb.Details {
 		return nil
 	}
 	return &pb.Details{
-		Build: []byte(d.Build), ViewTimeout: uint64(d.ViewTimeout), Differing: uint32(d.Differing),
+		Build: []byte(d.Build), ViewTimeout: uint64(d.ViewTimeout), Differing: uint32(d.Differing), Divergences: d.Divergences,
 		Program:  &pb.Rules{Engine: uint32(d.Program.Engine), App: []byte(d.Program.App), Version: uint32(d.Program.Version)},
 		Migrated: uint32(d.Migrated), MigrationError: []byte(d.MigrationError),
 	}

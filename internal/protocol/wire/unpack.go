@@ -312,6 +312,6 @@ func (u *unpacker) details(m *pb.Details) *Details {
 	return &Details{
 		Build: u.text("a build", m.Build, MaxBuild), Program: program, ViewTimeout: time.Duration(min(m.ViewTimeout, math.MaxInt64)),
 		Migrated: u.within("migrated version", m.Migrated, 0, cluster.MaxAppVersion), MigrationError: u.text("an error", m.MigrationError, MaxError),
-		Differing: u.replica(m.Differing),
+		Differing: u.replica(m.Differing), Divergences: m.Divergences,
 	}
 }

@@ -5,10 +5,13 @@ import (
 	"io"
 	"maps"
 	"slices"
+	"strings"
 	"text/tabwriter"
 	"time"
 
 	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/ops/admin"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 )
 
 // told reports whether a replica has described its program. The first release does not.
@@ -56,27 +59,44 @@ func writeProgramNotes(notes io.Writer, status client.Status) {
 	if len(timeouts) > 1 {
 		fmt.Fprintln(notes, "The view timeouts differ. Give every replica the same view_timeout in its replica.toml.")
 	}
-	switch ahead, quorum := mostAhead(status), len(status.Replicas)-status.Faults; {
-	case ahead >= quorum:
-		fmt.Fprintf(notes, "%d of %d replicas have newer rules. `duobft upgrade` puts them in force.\n", ahead, len(status.Replicas))
-	case ahead > 0:
-		fmt.Fprintf(notes, "%d of %d replicas have newer rules. `duobft upgrade` can put them in force once %d have.\n", ahead, len(status.Replicas), quorum)
+	writeNamesNote(notes, status)
+	writeUpgradeHint(notes, status)
+}
+
+// writeNamesNote tells of programs of different applications, which can run side by side only while the
+// cluster records no name.
+func writeNamesNote(notes io.Writer, status client.Status) {
+	named := map[string][]int{}
+	for _, r := range status.Replicas {
+		if name := r.Program.Application; name != "" {
+			named[name] = append(named[name], r.ID)
+		}
+	}
+	var groups []string
+	for _, name := range slices.Sorted(maps.Keys(named)) {
+		groups = append(groups, fmt.Sprintf("%q on %v", name, named[name]))
+	}
+	if len(groups) > 1 {
+		fmt.Fprintf(notes, "The replicas' programs give different names: %s. Start the right program on each.\n", strings.Join(groups, ", "))
 	}
 }
 
-// mostAhead returns the size of the largest group of replicas that have one thing which is not in
-// force: a newer engine, or a name or a newer version for the application.
-func mostAhead(status client.Status) int {
-	engine, most, byName := 0, 0, map[string]int{}
+// writeUpgradeHint says what the upgrade command would do.
+func writeUpgradeHint(notes io.Writer, status client.Status) {
+	internal := func(r client.Rules) cluster.Rules {
+		return cluster.Rules{Engine: r.Engine, App: r.Application, Version: r.Version}
+	}
+	var programs []cluster.Rules
 	for _, r := range status.Replicas {
-		program, rules := r.Program, status.Rules
-		if program.Engine > rules.Engine {
-			engine++
-		}
-		if name := program.Application; name != "" && (rules.Application == "" || name == rules.Application && program.Version > rules.Version) {
-			byName[name]++
-			most = max(most, byName[name])
+		if told(r) {
+			programs = append(programs, internal(r.Program))
 		}
 	}
-	return max(engine, most)
+	config := &cluster.Config{Settings: cluster.Settings{Faults: status.Faults}, Rules: internal(status.Rules), Replicas: make([]cluster.Replica, len(status.Replicas))}
+	switch rules, count := admin.Preview(config, programs); {
+	case rules != config.InForce():
+		fmt.Fprintf(notes, "%d of %d replicas have newer rules. `duobft upgrade` puts them in force: %v.\n", count, config.N(), rules)
+	case count > 0:
+		fmt.Fprintf(notes, "%d of %d replicas have newer rules. `duobft upgrade` can put them in force once %d have the same.\n", count, config.N(), config.Quorum())
+	}
 }

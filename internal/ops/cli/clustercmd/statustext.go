@@ -22,6 +22,8 @@ func statusText(status client.Status) string {
 	var text, notes strings.Builder
 	fmt.Fprintf(&text, "%s\n%s %d of %d replicas answered; f = %d in configuration %d.\n\n",
 		marginText(status), primaryText(status), answered(status), len(status.Replicas), status.Faults, status.Configuration)
+	dispute := disputeText(status)
+	notes.WriteString(dispute)
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "REPLICA\tADDRESS\tHEALTH\tROLE\tVIEW\tHYBRID\tFINAL\tLAG\tSTATE")
 	for _, r := range status.Replicas {
@@ -31,7 +33,7 @@ func statusText(status client.Status) string {
 		} else {
 			fmt.Fprintln(table, "-\t-\t-\t-\t-\t-")
 		}
-		writeNotes(&notes, r, status.Faults)
+		writeNotes(&notes, r, status.Faults, dispute != "")
 	}
 	_ = table.Flush() // into memory
 	writePrograms(&text, status)
@@ -89,7 +91,37 @@ func role(status client.Status, r client.ReplicaStatus) string {
 	return "backup"
 }
 
-func writeNotes(notes *strings.Builder, r client.ReplicaStatus, faults int) {
+// disputeText is empty unless more than f replicas wait for a repair. None of them signs the checkpoint
+// that it would start from.
+func disputeText(status client.Status) string {
+	var waiting []int
+	var states []string
+	holders := map[string][]int{}
+	for _, r := range status.Replicas {
+		if r.Repairing && !r.Transferring {
+			state := fmt.Sprintf("%.16s at height %d", r.StateDigest, r.FinalHeight)
+			if holders[state] == nil {
+				states = append(states, state)
+			}
+			waiting, holders[state] = append(waiting, r.ID), append(holders[state], r.ID)
+		}
+	}
+	if len(waiting) <= status.Faults {
+		return ""
+	}
+	text := fmt.Sprintf("The replicas disagree in groups, and will not repair themselves. Replicas %v give no answers.\n", waiting)
+	for _, state := range states {
+		if group := holders[state]; len(group) > 1 && len(states) > 1 {
+			text += fmt.Sprintf("  Replicas %v share the state %s.\n", group, state)
+		}
+	}
+	return text + "Decide which group ran the wrong program, and stop ALL of its replicas. Wait until the others are ok.\n" +
+		"Then start the stopped ones with the right program, ONE at a time, each once the last is ok.\n" +
+		"See \"If replicas disagree\" in docs/upgrading.md.\n"
+}
+
+// writeNotes writes the notes on one replica. In a dispute, disputeText speaks for those that are repairing.
+func writeNotes(notes *strings.Builder, r client.ReplicaStatus, faults int, dispute bool) {
 	note := func(applies bool, format string, args ...any) {
 		if applies {
 			fmt.Fprintf(notes, "Replica %d%s\n", r.ID, fmt.Sprintf(format, args...))
@@ -97,7 +129,10 @@ func writeNotes(notes *strings.Builder, r client.ReplicaStatus, faults int) {
 	}
 	note(!r.Reachable && r.Trouble != "too-old", ": %.300q", r.Error)
 	note(r.Trouble == "too-old", "'s build is too old for the rules in force. It goes on once it is restarted with a newer one.")
-	note(r.Repairing, "'s state differs from the quorum's; it gives no answers until it has fetched theirs. See its log.")
+	if !dispute || !r.Repairing {
+		note(r.Repairing, "'s state differs from the quorum's; it gives no answers until it has fetched theirs. See its log.")
+		note(r.Divergences > 0, " has differed from the quorum since it started (divergences: %d). Check its program before you change any other replica.", r.Divergences)
+	}
 	note(r.Transferring, " is fetching a snapshot.")
 	note(r.USIGLost, " has no USIG with its listed key, so it cannot lead or help to change view. See its log, and `duobft member rotate`.")
 	note(r.USIGDown, "'s USIG does not answer it. Start its duobft-usig.")

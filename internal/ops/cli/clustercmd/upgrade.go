@@ -21,7 +21,7 @@ them can run. Rules are the application's name and version, and the engine's ver
 Replace the replicas' programs first. An upgrade cannot be undone.
 --dir must be a client's, also with --out, so that the members can prove who they are.
 
-A member that is too old stops where the new rules begin, and counts as one of the f
+A member that is too old runs no commands under the new rules, and counts as one of the f
 faulty until it has a newer program. If some members have newer rules but fewer than
 N-f do, nothing is sent and the exit code is 1. If the newest rules are on already,
 nothing is sent or written and the exit code is 0.

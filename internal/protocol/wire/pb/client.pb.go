@@ -1168,6 +1168,7 @@ type Details struct {
 	Migrated       uint32                 `protobuf:"varint,4,opt,name=migrated,proto3" json:"migrated,omitempty"`
 	MigrationError []byte                 `protobuf:"bytes,5,opt,name=migration_error,json=migrationError,proto3" json:"migration_error,omitempty"`
 	Differing      uint32                 `protobuf:"varint,6,opt,name=differing,proto3" json:"differing,omitempty"`
+	Divergences    uint64                 `protobuf:"varint,7,opt,name=divergences,proto3" json:"divergences,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -1240,6 +1241,13 @@ func (x *Details) GetMigrationError() []byte {
 func (x *Details) GetDiffering() uint32 {
 	if x != nil {
 		return x.Differing
+	}
+	return 0
+}
+
+func (x *Details) GetDivergences() uint64 {
+	if x != nil {
+		return x.Divergences
 	}
 	return 0
 }
@@ -1379,14 +1387,15 @@ const file_duobft_v1_client_proto_rawDesc = "" +
 	"\tusig_lost\x18\n" +
 	" \x01(\bR\busigLost\x12\x1b\n" +
 	"\tusig_down\x18\v \x01(\bR\busigDown\x12,\n" +
-	"\adetails\x18\f \x01(\v2\x12.duobft.v1.DetailsR\adetails\"\xd1\x01\n" +
+	"\adetails\x18\f \x01(\v2\x12.duobft.v1.DetailsR\adetails\"\xf3\x01\n" +
 	"\aDetails\x12\x14\n" +
 	"\x05build\x18\x01 \x01(\fR\x05build\x12*\n" +
 	"\aprogram\x18\x02 \x01(\v2\x10.duobft.v1.RulesR\aprogram\x12!\n" +
 	"\fview_timeout\x18\x03 \x01(\x04R\vviewTimeout\x12\x1a\n" +
 	"\bmigrated\x18\x04 \x01(\rR\bmigrated\x12'\n" +
 	"\x0fmigration_error\x18\x05 \x01(\fR\x0emigrationError\x12\x1c\n" +
-	"\tdiffering\x18\x06 \x01(\rR\tdiffering\"K\n" +
+	"\tdiffering\x18\x06 \x01(\rR\tdiffering\x12 \n" +
+	"\vdivergences\x18\a \x01(\x04R\vdivergences\"K\n" +
 	"\x05Rules\x12\x16\n" +
 	"\x06engine\x18\x01 \x01(\rR\x06engine\x12\x10\n" +
 	"\x03app\x18\x02 \x01(\fR\x03app\x12\x18\n" +

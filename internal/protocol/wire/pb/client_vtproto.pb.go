@@ -987,6 +987,11 @@ func (m *Details) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Divergences != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Divergences))
+		i--
+		dAtA[i] = 0x38
+	}
 	if m.Differing != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Differing))
 		i--
@@ -1513,6 +1518,9 @@ func (m *Details) SizeVT() (n int) {
 	}
 	if m.Differing != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Differing))
+	}
+	if m.Divergences != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.Divergences))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -3846,6 +3854,25 @@ func (m *Details) UnmarshalVTUnsafe(dAtA []byte) error {
 				b := dAtA[iNdEx]
 				iNdEx++
 				m.Differing |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 7:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Divergences", wireType)
+			}
+			m.Divergences = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Divergences |= uint64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}
