@@ -32,22 +32,22 @@ func (a *adversary) contradict(to int, m *wire.StateDigest) {
 		return
 	}
 	a.note(falseDigests)
-	root := wrongRoot
+	digest := wrongRoot
 	if a.divergent.Slot == m.Slot {
-		root = a.divergent.Root
+		digest = a.divergent.Digest
 	}
 	for _, from := range a.members {
-		a.send(from, 0, setOf(to), &wire.StateDigest{Slot: m.Slot, Root: root, Reply: true})
+		a.send(from, 0, setOf(to), &wire.StateDigest{Slot: m.Slot, Digest: digest, Reply: true})
 		for range pick(a.rng, 0, 0, 0, 0, 1, 1, 2, 10) {
 			slot := pick(a.rng, m.Slot, a.falseNumber(m.Slot), a.rng.Uint64N(m.Slot+1))
-			a.send(from, 0, setOf(to), &wire.StateDigest{Slot: slot, Root: root, Reply: a.rng.chance(0.7)})
+			a.send(from, 0, setOf(to), &wire.StateDigest{Slot: slot, Digest: digest, Reply: a.rng.chance(0.7)})
 		}
 	}
 }
 
 // falseDigest replaces a member's own digest.
 func (a *adversary) falseDigest(m *wire.StateDigest) *wire.StateDigest {
-	return &wire.StateDigest{Slot: pick(a.rng, m.Slot, m.Slot, a.falseNumber(m.Slot)), Root: wrongRoot, Reply: m.Reply}
+	return &wire.StateDigest{Slot: pick(a.rng, m.Slot, m.Slot, a.falseNumber(m.Slot)), Digest: wrongRoot, Reply: m.Reply}
 }
 
 // askingForRepair goes with false digests, so that the others take checkpoints for the liar.

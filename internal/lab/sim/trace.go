@@ -170,7 +170,7 @@ func describe(message any) string {
 	case *wire.SignedCheckpoint:
 		return fmt.Sprintf("checkpoint %d/%s with %d shares", m.Checkpoint.Slot, m.Checkpoint.Root.Short(), len(m.Shares))
 	case *wire.StateDigest:
-		return fmt.Sprintf("digest %d/%s, reply %v", m.Slot, m.Root.Short(), m.Reply)
+		return fmt.Sprintf("digest %d/%s, reply %v", m.Slot, m.Digest.Short(), m.Reply)
 	case *wire.FetchChunk:
 		return fmt.Sprintf("fetch chunk of %d from %x", m.Slot, m.From)
 	case *wire.Chunk:

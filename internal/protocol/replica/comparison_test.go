@@ -31,9 +31,9 @@ func (o *solo) digest() wire.StateDigest {
 }
 
 // contradict has peers reply with another digest for a slot.
-func (o *solo) contradict(slot uint64, root byte, peers ...int) {
+func (o *solo) contradict(slot uint64, digest byte, peers ...int) {
 	for _, peer := range peers {
-		o.hear(peer, &wire.StateDigest{Slot: slot, Root: crypt.Digest{root}, Reply: true})
+		o.hear(peer, &wire.StateDigest{Slot: slot, Digest: crypt.Digest{digest}, Reply: true})
 	}
 }
 
@@ -70,9 +70,9 @@ func TestOnlyFPlusOneEqualRepliesOutvote(t *testing.T) {
 	o.contradict(3, 2, 1)
 	o.contradict(2, 1, 2)
 	o.contradict(4, 1, 2)
-	o.hear(2, &wire.StateDigest{Slot: 3, Root: own.Root, Reply: true})
+	o.hear(2, &wire.StateDigest{Slot: 3, Digest: own.Digest, Reply: true})
 	o.expect(!o.Info().Repairing && o.Info().Details.Differing == 2, "it goes on, and knows of two that differ")
-	o.hear(2, &wire.StateDigest{Slot: 3, Root: crypt.Digest{1}})
+	o.hear(2, &wire.StateDigest{Slot: 3, Digest: crypt.Digest{1}})
 	o.expect(!o.Info().Repairing && o.Info().Details.Differing == 3, "only replies count")
 
 	o.wait(4 * timeout)
@@ -90,7 +90,7 @@ func TestADigestIsAnsweredOnlyIfItDiffers(t *testing.T) {
 	o.runTo(1)
 	own := o.digest()
 	o.runTo(3)
-	for _, m := range []wire.StateDigest{own, {Slot: 4, Root: own.Root}, {Slot: 1 << 63, Root: own.Root}, {Slot: 1, Reply: true}} {
+	for _, m := range []wire.StateDigest{own, {Slot: 4, Digest: own.Digest}, {Slot: 1 << 63, Digest: own.Digest}, {Slot: 1, Reply: true}} {
 		o.hear(1, &m)
 	}
 	replies, _ := take[*wire.StateDigest](o)
@@ -102,7 +102,7 @@ func TestADigestIsAnsweredOnlyIfItDiffers(t *testing.T) {
 	o.expect(len(replies) == 1 && *replies[0] == own && to[0] == 1, "its own digest of that slot, not %v", replies)
 
 	o.reboot()
-	o.hear(1, &wire.StateDigest{Slot: 2, Root: own.Root})
+	o.hear(1, &wire.StateDigest{Slot: 2, Digest: own.Digest})
 	replies, _ = take[*wire.StateDigest](o)
 	o.expect(len(replies) == 0, "no reply about a slot from before the restart")
 }
@@ -162,7 +162,7 @@ func TestAnOutvoteOutlivesACrash(t *testing.T) {
 	o.expect(o.digest() == own && o.Info().Repairing, "it is outvoted at the same slot")
 	o.hear(2, &wire.StateDigest{Slot: own.Slot})
 	replies, _ := take[*wire.StateDigest](o)
-	o.expect(len(replies) == 1 && replies[0].Root == own.Root, "it still tells others its digest of that slot")
+	o.expect(len(replies) == 1 && replies[0].Digest == own.Digest, "it still tells others its digest of that slot")
 	o.wait(3*timeout + heartbeat)
 	o.expect(!o.Info().Repairing, "that lapses if the peers do not repeat it")
 }
@@ -285,7 +285,7 @@ func TestAReplicaSendsOneDigestForAWholeTimeout(t *testing.T) {
 		slots[m.Slot] = true
 	}
 	o.expect(len(slots) == 3 && len(sent) >= 9, "a slot for each timeout, not %v in %d messages", slots, len(sent))
-	o.expect(o.digest().Root == o.Info().StateDigest, "the digest that status shows")
+	o.expect(o.digest().Digest == o.Info().StateDigest, "the digest that status shows")
 }
 
 func TestAPeerThatDiffersIsLoggedOnce(t *testing.T) {

@@ -182,7 +182,7 @@ func packEnvelope(e Envelope) *pb.Envelope {
 	case *Chunk:
 		out.Message = &pb.Envelope_Chunk{Chunk: packChunk(m)}
 	case *StateDigest:
-		out.Message = &pb.Envelope_StateDigest{StateDigest: &pb.StateDigest{Slot: m.Slot, Root: packDigest(&m.Root), Reply: m.Reply}}
+		out.Message = &pb.Envelope_StateDigest{StateDigest: &pb.StateDigest{Slot: m.Slot, Digest: packDigest(&m.Digest), Reply: m.Reply}}
 	}
 	return out
 }

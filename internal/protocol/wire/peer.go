@@ -169,12 +169,12 @@ type Chunk struct {
 	Last, Missing bool
 }
 
-// StateDigest is the digest of the sender's final state after a slot. A receiver whose own
+// StateDigest is the digest of the sender's Checkpoint at a slot. A receiver whose own
 // digest at that slot differs sends it back as a Reply.
 type StateDigest struct {
-	Slot  uint64
-	Root  crypt.Digest
-	Reply bool
+	Slot   uint64
+	Digest crypt.Digest
+	Reply  bool
 }
 
 func (*StateDigest) peerMessage()      {}

@@ -227,7 +227,7 @@ func (u *unpacker) peerMessage(envelope *pb.Envelope) Message {
 	case *pb.Envelope_Chunk:
 		return unpackChunk(m.Chunk)
 	case *pb.Envelope_StateDigest:
-		return &StateDigest{m.StateDigest.Slot, u.digest(m.StateDigest.Root), m.StateDigest.Reply}
+		return &StateDigest{m.StateDigest.Slot, u.digest(m.StateDigest.Digest), m.StateDigest.Reply}
 	}
 	u.fail(errNoMessage)
 	return nil

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// keptRoots is for how many slots the state's digest is remembered, so that slower peers can compare theirs.
-	keptRoots = 2048
+	// keptDigests is for how many slots the state's digest is remembered, so that slower peers can compare theirs.
+	keptDigests = 2048
 	// A replica sends its digest every sendEvery heartbeats. It moves on to a later slot only once in a
 	// view timeout, so that all replies are about one slot.
 	sendEvery = 2
@@ -23,8 +23,8 @@ const (
 // are not signed and nothing is stored, so a healthy cluster pays only for a small message.
 type comparison struct {
 	env *env.Env
-	// roots is a ring with the digest after each of the latest slots, from first on.
-	roots []crypt.Digest
+	// kept is a ring with the digest after each of the latest slots, from first on.
+	kept  []crypt.Digest
 	first uint64
 	// asked is the digest that this replica is sending.
 	asked wire.StateDigest
@@ -50,32 +50,32 @@ func (c *comparison) current() crypt.Digest {
 
 // reset forgets everything, and starts from final state as it is now.
 func (c *comparison) reset() {
-	*c = comparison{env: c.env, roots: []crypt.Digest{c.current()}, first: c.env.State.Slot(), peers: make([]difference, c.env.Config.N())}
+	*c = comparison{env: c.env, kept: []crypt.Digest{c.current()}, first: c.env.State.Slot(), peers: make([]difference, c.env.Config.N())}
 	c.moveOn()
 }
 
 // moveOn makes the digest of final state, as it is now, the one to send.
 func (c *comparison) moveOn() {
-	c.asked = wire.StateDigest{Slot: c.env.State.Slot(), Root: c.current()}
+	c.asked = wire.StateDigest{Slot: c.env.State.Slot(), Digest: c.current()}
 }
 
 // onFinalBlock remembers the digest after the block that has just become final.
 func (c *comparison) onFinalBlock() {
-	if len(c.roots) < keptRoots {
-		c.roots = append(c.roots, c.current())
+	if len(c.kept) < keptDigests {
+		c.kept = append(c.kept, c.current())
 	} else {
-		c.roots[(c.env.State.Slot()-c.first)%keptRoots] = c.current()
+		c.kept[(c.env.State.Slot()-c.first)%keptDigests] = c.current()
 	}
 }
 
-func (c *comparison) rootAt(slot uint64) (root crypt.Digest, known bool) {
+func (c *comparison) digestAt(slot uint64) (digest crypt.Digest, known bool) {
 	if slot == c.asked.Slot {
-		return c.asked.Root, true
+		return c.asked.Digest, true
 	}
-	if last := c.env.State.Slot(); slot > last || last-slot >= uint64(len(c.roots)) {
-		return root, false
+	if last := c.env.State.Slot(); slot > last || last-slot >= uint64(len(c.kept)) {
+		return digest, false
 	}
-	return c.roots[(slot-c.first)%keptRoots], true
+	return c.kept[(slot-c.first)%keptDigests], true
 }
 
 // heartbeat sends this replica's digest. While it is outvoted, it keeps to the slot that showed that.
@@ -92,8 +92,8 @@ func (c *comparison) heartbeat(outvoted bool) {
 // onDigest notes a member's digest if it differs from this replica's. Unless it was a reply, it is answered.
 func (c *comparison) onDigest(from int, m *wire.StateDigest) {
 	e, peer := c.env, &c.peers[from]
-	own, known := c.rootAt(m.Slot)
-	if !known || own == m.Root || m.Reply && m.Slot != c.asked.Slot {
+	own, known := c.digestAt(m.Slot)
+	if !known || own == m.Digest || m.Reply && m.Slot != c.asked.Slot {
 		return
 	}
 	if !c.fresh(peer.seenAt) {
@@ -103,7 +103,7 @@ func (c *comparison) onDigest(from int, m *wire.StateDigest) {
 	if m.Reply {
 		peer.reply, peer.repliedAt = *m, e.Now()
 	} else {
-		e.Send(from, &wire.StateDigest{Slot: m.Slot, Root: own, Reply: true})
+		e.Send(from, &wire.StateDigest{Slot: m.Slot, Digest: own, Reply: true})
 	}
 }
 
@@ -134,8 +134,8 @@ func (c *comparison) outvoted() (theirs crypt.Digest, found bool) {
 	votes := map[crypt.Digest]int{}
 	for _, peer := range c.peers {
 		if c.contradicts(peer) {
-			if votes[peer.reply.Root]++; votes[peer.reply.Root] == c.env.Config.Witnesses() {
-				return peer.reply.Root, true
+			if votes[peer.reply.Digest]++; votes[peer.reply.Digest] == c.env.Config.Witnesses() {
+				return peer.reply.Digest, true
 			}
 		}
 	}

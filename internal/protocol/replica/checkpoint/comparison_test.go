@@ -18,7 +18,7 @@ func TestOnlyTheLatestDigestsAreKept(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	const first, last = 5, 2*keptRoots + 100
+	const first, last = 5, 2*keptDigests + 100
 	c, digests := comparison{env: env.New(env.Setup{Config: config, State: final})}, map[uint64]crypt.Digest{}
 	for final.Slot() < last {
 		_, err := final.Run(wire.Ref{}, nil)
@@ -33,8 +33,8 @@ func TestOnlyTheLatestDigestsAreKept(t *testing.T) {
 	}
 	c.moveOn()
 	for slot := range uint64(last + 2) {
-		digest, known := c.rootAt(slot)
-		if known != (slot > last-keptRoots && slot <= last) || known && digest != digests[slot] {
+		digest, known := c.digestAt(slot)
+		if known != (slot > last-keptDigests && slot <= last) || known && digest != digests[slot] {
 			t.Fatalf("at slot %d it has %v, %t", slot, digest, known)
 		}
 	}

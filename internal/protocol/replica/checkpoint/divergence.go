@@ -61,7 +61,7 @@ func decodeOutvote(data []byte) (*wire.StateDigest, error) {
 	if len(data) != 8+len(crypt.Digest{}) {
 		return nil, errors.New("the record is damaged")
 	}
-	return &wire.StateDigest{Slot: binary.BigEndian.Uint64(data), Root: crypt.Digest(data[8:])}, nil
+	return &wire.StateDigest{Slot: binary.BigEndian.Uint64(data), Digest: crypt.Digest(data[8:])}, nil
 }
 
 // Diverged reports whether final state is wrong or absent. While it is, nothing may run on it, and no
@@ -82,9 +82,9 @@ func (t *Tracker) OnDigest(from int, m *wire.StateDigest) {
 	}
 	if theirs, found := t.digests.outvoted(); found {
 		own := t.digests.asked
-		t.announceDivergence(own.Slot, own.Root, theirs)
+		t.announceDivergence(own.Slot, own.Digest, theirs)
 		t.outvotedAt = t.env.Now()
-		t.env.Batch.Set(outvotedKey, crypt.Text(nil).Uint(own.Slot).Digest(own.Root))
+		t.env.Batch.Set(outvotedKey, crypt.Text(nil).Uint(own.Slot).Digest(own.Digest))
 		t.env.Write()
 		t.env.Sync()
 		t.rollBack()
@@ -109,7 +109,7 @@ func (t *Tracker) reviewOutvote() {
 	// One peer is enough now. Otherwise one crash would settle a dispute between two groups.
 	still := t.digests.contradicted() || t.digests.fresh(t.outvotedAt) // a restart has lost the replies
 	if stable, slot := t.stable(), t.digests.asked.Slot; stable != nil && stable.Checkpoint.Slot >= slot {
-		if own, _ := t.digests.rootAt(stable.Checkpoint.Slot); own != t.withDigest(stable).digest {
+		if own, _ := t.digests.digestAt(stable.Checkpoint.Slot); own != t.withDigest(stable).digest {
 			t.discard()
 			return
 		}

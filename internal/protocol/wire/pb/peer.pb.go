@@ -1240,7 +1240,7 @@ func (x *Endorsement) GetSignature() []byte {
 type StateDigest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Slot          uint64                 `protobuf:"varint,1,opt,name=slot,proto3" json:"slot,omitempty"`
-	Root          []byte                 `protobuf:"bytes,2,opt,name=root,proto3" json:"root,omitempty"`
+	Digest        []byte                 `protobuf:"bytes,2,opt,name=digest,proto3" json:"digest,omitempty"`
 	Reply         bool                   `protobuf:"varint,3,opt,name=reply,proto3" json:"reply,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1283,9 +1283,9 @@ func (x *StateDigest) GetSlot() uint64 {
 	return 0
 }
 
-func (x *StateDigest) GetRoot() []byte {
+func (x *StateDigest) GetDigest() []byte {
 	if x != nil {
-		return x.Root
+		return x.Digest
 	}
 	return nil
 }
@@ -1393,10 +1393,10 @@ const file_duobft_v1_peer_proto_rawDesc = "" +
 	"\amissing\x18\x05 \x01(\bR\amissing\"C\n" +
 	"\vEndorsement\x12\x16\n" +
 	"\x06digest\x18\x01 \x01(\fR\x06digest\x12\x1c\n" +
-	"\tsignature\x18\x02 \x01(\fR\tsignature\"K\n" +
+	"\tsignature\x18\x02 \x01(\fR\tsignature\"O\n" +
 	"\vStateDigest\x12\x12\n" +
-	"\x04slot\x18\x01 \x01(\x04R\x04slot\x12\x12\n" +
-	"\x04root\x18\x02 \x01(\fR\x04root\x12\x14\n" +
+	"\x04slot\x18\x01 \x01(\x04R\x04slot\x12\x16\n" +
+	"\x06digest\x18\x02 \x01(\fR\x06digest\x12\x14\n" +
 	"\x05reply\x18\x03 \x01(\bR\x05replyB4Z2github.com/duobft/duobft/internal/protocol/wire/pbb\x06proto3"
 
 var (
