@@ -312,3 +312,18 @@ func TestADamagedRecordOfAnOutvoteIsAnError(t *testing.T) {
 	_, err := replica.New(o.optionsOf(o.id))
 	o.expect(err != nil && strings.Contains(err.Error(), "damaged"), "an error, not %v", err)
 }
+
+func TestTheReplyOfAPeerThatHasBeenRepairedCountsNoMore(t *testing.T) {
+	o := newSolo(t, 4)
+	o.runTo(1)
+	earlier := o.digest()
+	o.runTo(2)
+	own := o.digest()
+	o.contradict(2, 1, 0)
+	o.hear(0, &own)
+	o.contradict(2, 1, 1)
+	o.expect(!o.Info().Repairing, "it is not outvoted")
+	o.hear(1, &earlier)
+	o.contradict(2, 1, 2)
+	o.expect(o.Info().Repairing, "agreement on an earlier slot takes nothing back")
+}

@@ -93,7 +93,13 @@ func (c *comparison) heartbeat(outvoted bool) {
 func (c *comparison) onDigest(from int, m *wire.StateDigest) {
 	e, peer := c.env, &c.peers[from]
 	own, known := c.digestAt(m.Slot)
-	if !known || own == m.Digest || m.Reply && m.Slot != c.asked.Slot {
+	if !known || m.Reply && m.Slot != c.asked.Slot {
+		return
+	}
+	if own == m.Digest {
+		if m.Slot >= peer.reply.Slot {
+			peer.repliedAt = 0 // it has been repaired, so its reply must not add to another's
+		}
 		return
 	}
 	if !c.fresh(peer.seenAt) {
