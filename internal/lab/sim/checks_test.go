@@ -118,3 +118,16 @@ func TestAlteredStateIsCaught(t *testing.T) {
 	client.Swap(1, false)
 	wantViolation(t, c.RunFor(time.Second), "equal state")
 }
+
+func TestTheLedgerAssumesNoMoreLostSignaturesThanACommitNeeds(t *testing.T) {
+	c := New(Options{})
+	a := child(c, c.Domain(0).Genesis(), 1)
+	b := child(c, a, 1)
+	signAs(c, wire.KindHybrid, a, 0)
+	signAs(c, wire.KindHybrid, b, 0)
+	c.ledger.forgetful = setOf(1)
+	c.ledger.observed(1, replica.Event{Kind: replica.HybridCommit, Block: a, Slot: 1})
+	if c.ledger.committed(0, a.Height) == nil || c.ledger.committed(0, b.Height) != nil {
+		t.Fatal("the commit of a block must count for that block, and not for its child")
+	}
+}

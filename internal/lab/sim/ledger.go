@@ -2,6 +2,7 @@ package sim
 
 import (
 	"cmp"
+	"slices"
 
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
@@ -299,10 +300,14 @@ func (l *ledger) observed(id int, event replica.Event) {
 		b := l.committed(event.Chain, ref.Height)
 		return b != nil && b.Ref == ref && (!final || ref.Height <= ch.finals)
 	}
-	// A replica may count a signature of its own that it has sent to nobody.
-	for i := len(ch.seen) - 1; i >= 0 && !founded(); i-- {
-		if b := ch.seen[i]; l.extends(b, l.block(event.Chain, ref)) && l.withheld(id, b) {
-			l.evaluate(b, setOf(id))
+	// A replica may count a signature of its own that it has sent to nobody. The lowest block that explains
+	// the commit is taken to have it, because the replica may never have signed a higher one.
+	if !founded() {
+		committed := l.block(event.Chain, ref)
+		above := slices.DeleteFunc(slices.Clone(ch.seen), func(b *block) bool { return !l.withheld(id, b) || !l.extends(b, committed) })
+		slices.SortStableFunc(above, func(a, b *block) int { return cmp.Compare(a.Height, b.Height) })
+		for i := 0; i < len(above) && !founded(); i++ {
+			l.evaluate(above[i], setOf(id))
 		}
 	}
 	if !founded() {
