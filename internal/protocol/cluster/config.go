@@ -84,6 +84,8 @@ type Replica struct {
 type Client struct {
 	Name string
 	Key  crypt.PublicKey
+	// Observer lets a client copy the whole state and follow the log.
+	Observer bool
 }
 
 // Attestation requires every USIG to be an enclave that the policy accepts.

@@ -49,6 +49,9 @@ func (c *Config) InForce() Rules {
 	return c.Rules
 }
 
+// HasQueries reports whether the rules in force have queries without the log, events and observers.
+func (c *Config) HasQueries() bool { return c.InForce().Engine > FirstEngine }
+
 func (r Rules) String() string {
 	if r.App == "" {
 		return fmt.Sprintf("engine %d, unnamed application", r.Engine)

@@ -62,9 +62,9 @@ func TestRulesAreEncodedAsAClientThatAnyBuildAccepts(t *testing.T) {
 
 func TestAnEntryThatIsNotCanonicalGivesNoRules(t *testing.T) {
 	a, z := withRules(Rules{}, "a").Clients[0], withRules(Rules{}, "z").Clients[0]
-	lists := [][]Client{{{"duobft-rules.2", RulesKey}, a}, {z, {"duobft-rules.2", RulesKey}}}
+	lists := [][]Client{{{Name: "duobft-rules.2", Key: RulesKey}, a}, {z, {Name: "duobft-rules.2", Key: RulesKey}}}
 	for _, suffix := range []string{"", ".1", ".0", ".02", ".2.kv", ".2.kv.0", ".2.kv.01", ".2..1", ".10000", ".2.kv.1000000000", ".1.kv.1", ".2.kv.99999999999999999999"} {
-		lists = append(lists, []Client{a, {"duobft-rules" + suffix, RulesKey}})
+		lists = append(lists, []Client{a, {Name: "duobft-rules" + suffix, Key: RulesKey}})
 	}
 	for _, list := range lists {
 		c := withRules(Rules{})
