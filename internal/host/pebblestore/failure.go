@@ -56,12 +56,15 @@ func (s *Store) explain(err error) error {
 	case pebble.IsCorruptionError(err):
 		return s.damaged(err)
 	case vfs.IsNoSpaceError(err):
-		return fmt.Errorf("the disk under %s is full: %w; free some space and start the replica again", s.dir, err)
+		return fmt.Errorf("the disk under %s is full: %w; free some space and start the %s again", s.dir, err, s.owner())
 	}
-	return fmt.Errorf("the store in %s has failed: %w; check the disk and start the replica again", s.dir, err)
+	return fmt.Errorf("the store in %s has failed: %w; check the disk and start the %s again", s.dir, err, s.owner())
 }
 
 func (s *Store) damaged(err error) error {
+	if s.observer {
+		return fmt.Errorf("%w: %s: %w; remove that directory, and the observer fetches the state again", ErrDamaged, s.dir, err)
+	}
 	return fmt.Errorf("%w: %s: %w; a replica that may have forgotten a vote must not vote again, "+
 		"so leave this one stopped, and do not restore an older copy", ErrDamaged, s.dir, err)
 }

@@ -34,11 +34,15 @@ const (
 	memTableSize = 16 << 20
 )
 
+// Observer stands for a replica's id in the store of an observer. That store holds no votes, so it
+// needs no marker: it is made whenever it is missing.
+const Observer = -1
+
 // Options say where a store is, and whose.
 type Options struct {
 	Dir     string
 	Cluster crypt.Digest
-	// Replica is the stable id, which stays when members leave.
+	// Replica is the stable id, which stays when members leave, or Observer.
 	Replica int
 	// Rules, if set, are those in force. See [Store.Stamp].
 	Rules cluster.Rules
@@ -54,7 +58,7 @@ func Open(o Options) (*Store, error) {
 	if o.FS == nil {
 		o.FS = vfs.Default
 	}
-	s := &Store{dir: o.Dir, log: cmp.Or(o.Log, slog.Default()), failed: make(chan struct{})}
+	s := &Store{dir: o.Dir, observer: o.Replica == Observer, log: cmp.Or(o.Log, slog.Default()), failed: make(chan struct{})}
 	if err := s.Await(func() error { return s.open(o) }); err != nil {
 		return nil, err
 	}
@@ -81,7 +85,8 @@ func (s *Store) open(o Options) (err error) {
 
 	marker := o.FS.PathJoin(o.Dir, o.Marker)
 	info, err := o.FS.Stat(marker)
-	isNew := err == nil && !info.IsDir()
+	marked := err == nil && !info.IsDir()
+	isNew := marked || s.observer
 	if err = s.inspect(o); err != nil && (!isNew || !errors.Is(err, ErrMissing)) {
 		return err
 	}
@@ -103,7 +108,7 @@ func (s *Store) open(o Options) (err error) {
 	if err != nil {
 		return err
 	}
-	if err = s.batches.open(o.FS, o.Dir); err == nil && isNew {
+	if err = s.batches.open(o.FS, o.Dir); err == nil && marked {
 		err = removeDurably(o.FS, o.Dir, marker)
 	}
 	if err != nil {
@@ -179,6 +184,14 @@ func syncDir(files vfs.FS, dir string) error {
 	return errors.Join(d.Sync(), d.Close())
 }
 
+// owner is the word for the store's owner in an error.
+func (s *Store) owner() string {
+	if s.observer {
+		return "observer"
+	}
+	return "replica"
+}
+
 func (s *Store) missing() error {
 	return fmt.Errorf("%w from %s, and a replica that has forgotten its votes must not vote again; "+
 		"if the data was moved or its disk is not mounted, put it back; if it is lost, leave this replica stopped, and have the administrators replace it", ErrMissing, s.dir)
@@ -192,7 +205,7 @@ func (s *Store) explainLock(err error) error {
 	case errors.As(err, &notOpened):
 		return fmt.Errorf("cannot write to the store in %s: %w; check its owner and permissions", s.dir, err)
 	}
-	return fmt.Errorf("%w: %s is locked (%w); stop the replica that is running there", ErrInUse, s.dir, err)
+	return fmt.Errorf("%w: %s is locked (%w); stop the %s that is running there", ErrInUse, s.dir, err, s.owner())
 }
 
 func (s *Store) explainOpen(err error) error {

@@ -49,16 +49,25 @@ func checkStamp(stamp []byte, o Options) error {
 		return fmt.Errorf("%w: %s has format %d, and this program reads %d; run the newer release that wrote it",
 			ErrNewer, o.Dir, binary.BigEndian.Uint32(stamp), format)
 	}
+	cure := "put this replica's own data there"
+	if o.Replica == Observer {
+		cure = "give the observer a directory of its own"
+	}
 	if len(stamp) != stampSize {
-		return fmt.Errorf("%w: %s was not written by a replica; put this replica's own data there", ErrForeign, o.Dir)
+		return fmt.Errorf("%w: %s was not written by a replica; %s", ErrForeign, o.Dir, cure)
 	}
 	if cluster := crypt.Digest(stamp[8:]); cluster != o.Cluster {
-		return fmt.Errorf("%w: %s holds the data of another cluster (%s, not %s); put this replica's own data there",
-			ErrForeign, o.Dir, cluster.Short(), o.Cluster.Short())
+		return fmt.Errorf("%w: %s holds the data of another cluster (%s, not %s); %s", ErrForeign, o.Dir, cluster.Short(), o.Cluster.Short(), cure)
 	}
-	if replica := int(binary.BigEndian.Uint32(stamp[4:])); replica != o.Replica {
-		return fmt.Errorf("%w: %s holds the data of replica %d, and this is replica %d; put this replica's own data there",
-			ErrForeign, o.Dir, replica, o.Replica)
+	if id := binary.BigEndian.Uint32(stamp[4:]); id != uint32(o.Replica) {
+		return fmt.Errorf("%w: %s holds the data of %s, and this is %s; %s", ErrForeign, o.Dir, describeOwner(id), describeOwner(uint32(o.Replica)), cure)
 	}
 	return nil
+}
+
+func describeOwner(id uint32) string {
+	if int32(id) == Observer {
+		return "an observer"
+	}
+	return fmt.Sprintf("replica %d", id)
 }

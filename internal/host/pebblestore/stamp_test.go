@@ -2,6 +2,8 @@ package pebblestore
 
 import (
 	"encoding/binary"
+	"errors"
+	"strings"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -36,4 +38,19 @@ func TestFormatRisesDurablyWithTheRules(t *testing.T) {
 	s = open(t, o)
 	wantAfterCrash(o, 2)
 	must(t, s.Close())
+}
+
+func TestObserversAndReplicasRefuseEachOthersStores(t *testing.T) {
+	replica := newDir(t, vfs.NewMem())
+	must(t, open(t, replica).Close())
+	observer := Options{Dir: "/", Cluster: replica.Cluster, Replica: Observer, Log: replica.Log, FS: vfs.NewMem()}
+	for range 2 { // it needs no marker
+		must(t, open(t, observer).Close())
+	}
+	replica.FS, observer.FS = observer.FS, replica.FS
+	for want, o := range map[string]Options{"of an observer, and this is replica 2": replica, "of replica 2, and this is an observer": observer} {
+		if _, err := Open(o); !errors.Is(err, ErrForeign) || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
 }

@@ -26,15 +26,17 @@ import (
 // to wait for a goroutine that uses the store.
 type Store struct {
 	reader
-	dir  string
-	log  *slog.Logger
-	db   *pebble.DB
-	lock *pebble.Lock
+	dir string
+	// observer says that the store holds no votes, so that it may be lost and made again.
+	observer bool
+	log      *slog.Logger
+	db       *pebble.DB
+	lock     *pebble.Lock
 
 	batches batchCounter
 	lookup  stateLookup
 
-	snapshots sync.Map // the set of those not yet released
+	snapshots snapshotSet
 
 	failOnce sync.Once
 	failed   chan struct{}
@@ -78,18 +80,12 @@ func (s *Store) Sync() error {
 	return s.fail(s.batches.record(applied))
 }
 
-// Snapshot implements storage.Store.
-func (s *Store) Snapshot() storage.Snapshot {
-	taken := snapshot{reader{s.db.NewSnapshot(), s}}
-	s.snapshots.Store(taken, nil)
-	return taken
-}
-
-// Close syncs and closes the store, and releases its snapshots. A store that has
-// failed stays locked until the process ends, as Pebble cannot then be stopped.
+// Close syncs and closes the store. Its snapshots are released, and reading one then fails with
+// ErrClosed. A store that has failed stays locked until the process ends, as Pebble cannot then be
+// stopped.
 func (s *Store) Close() error {
 	return s.Await(func() error {
-		s.releaseSnapshots()
+		s.snapshots.close()
 		err := errors.Join(s.lookup.expire(), s.db.Close())
 		if err == nil {
 			err = s.batches.close()
@@ -135,18 +131,4 @@ func (r reader) Scan(start, end []byte, visit func(key, value []byte) bool) (err
 		}
 	}
 	return nil
-}
-
-type snapshot struct{ reader }
-
-func (s snapshot) Release() {
-	if _, open := s.store.snapshots.LoadAndDelete(s); open {
-		_ = s.source.Close() // closing a snapshot cannot fail
-	}
-}
-
-func (s *Store) releaseSnapshots() {
-	for open := range s.snapshots.Range {
-		open.(snapshot).Release()
-	}
 }
