@@ -237,11 +237,9 @@ func encodeConfig(c *cluster.Config) []byte {
 		text = fmt.Appendf(text, "[[replica]]\nid = %d\naddress = %q\nidentity_key = %q\nusig_key = %q\n\n", r.ID, r.Address, r.Identity, r.USIG)
 	}
 	text = append(text, "# Only these keys may submit commands."...)
+	comments := markComments(c)
 	for _, client := range c.Entries() {
-		if client.Key == cluster.RulesKey {
-			text = fmt.Appendf(text, rulesComment, c.InForce())
-		}
-		text = fmt.Appendf(text, "\n[[client]]\nname = %q\nkey = %q\n", client.Name, client.Key)
+		text = fmt.Appendf(text, "%s\n[[client]]\nname = %q\nkey = %q\n", comments[client.Key], client.Name, client.Key)
 	}
 	text = append(text, "\n# These keys sign changes."...)
 	for _, admin := range c.Admins {

@@ -28,7 +28,9 @@ type Plan struct {
 	Metrics []string
 	// Clients are names. The first is written to dir/client and the others to
 	// dir/client-NAME. With none, there is one, named "client".
-	Clients     []string
+	Clients []string
+	// Observers names the clients that may observe. If it is nil, Init allows the first, unless the rules have no observers.
+	Observers   []string
 	ViewTimeout time.Duration
 	// Daemons gives each replica's USIG a directory of its own, for duobft-usig.
 	Daemons bool
@@ -75,6 +77,8 @@ func Init(dir string, plan Plan) (*cluster.Config, error) {
 	replicaFormat := rulesFormat
 	if plan.Rules == cluster.FirstRules {
 		replicaFormat = format
+	} else if plan.Observers == nil {
+		plan.Observers = plan.Clients[:1]
 	}
 	var specs []dirSpec
 	for id, address := range plan.Addresses {
@@ -103,7 +107,7 @@ func Init(dir string, plan Plan) (*cluster.Config, error) {
 	adminKey := crypt.NewSeed()
 	config.Admins, config.Threshold = []cluster.Client{{Name: firstAdmin, Key: public(adminKey)}}, 1
 	specs = append(specs, dirSpec{name: firstAdmin, keys: map[string]crypt.Seed{AdminKeyFile: adminKey}})
-	if err := cmp.Or(complete(config, plan.Rules), checkViewTimeout(plan.ViewTimeout)); err != nil {
+	if err := cmp.Or(complete(config, plan), checkViewTimeout(plan.ViewTimeout)); err != nil {
 		return nil, invalidError{err}
 	}
 	dir = filepath.Clean(dir)

@@ -11,7 +11,7 @@ import (
 )
 
 // Assemble writes the cluster file of a new cluster whose parties have made their own keys.
-// Of the plan it takes the settings, the rules and the genesis. It never overwrites.
+// Of the plan it takes the settings, the rules, the observers and the genesis. It never overwrites.
 func Assemble(path string, plan Plan, threshold int, parties []Description) (*cluster.Config, error) {
 	config := &cluster.Config{Threshold: threshold, Genesis: plan.Genesis}
 	plan.Addresses = nil
@@ -30,7 +30,7 @@ func Assemble(path string, plan Plan, threshold int, parties []Description) (*cl
 	if len(config.Admins) == 0 {
 		return nil, invalid("no description is an administrator's, so nothing could ever change: make one with `duobft keygen admin`")
 	}
-	if err := complete(config, plan.Rules); err != nil {
+	if err := complete(config, plan); err != nil {
 		return nil, invalidError{err}
 	}
 	err := CreateFile(path, encodeConfig(config))

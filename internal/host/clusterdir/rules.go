@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"regexp"
+	"slices"
 
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
@@ -21,6 +22,21 @@ const rulesComment = `
 # This entry is not a client, and nobody has its key. It records the rules that the
 # cluster started on: %v.
 # Do not edit or remove it. "duobft upgrade" turns on newer rules.`
+
+const observerComment = `
+# This entry is not a client, and nobody has its key. It lets the client %q
+# run an observer. Do not edit or remove it. "duobft client forbid-observer" ends that.`
+
+// markComments has the comment that explains each of a configuration's marks, by its key.
+func markComments(config *cluster.Config) map[crypt.PublicKey]string {
+	comments := map[crypt.PublicKey]string{cluster.RulesKey: fmt.Sprintf(rulesComment, config.InForce())}
+	for _, client := range config.Clients {
+		if client.Observer {
+			comments[client.ObserverMark().Key] = fmt.Sprintf(observerComment, client.Name)
+		}
+	}
+	return comments
+}
 
 // setRules gives a new configuration the rules of a Plan.
 func setRules(config *cluster.Config, rules cluster.Rules) error {
@@ -71,21 +87,33 @@ func resemblesRulesKey(key crypt.PublicKey) bool {
 	return same >= len(key)/4
 }
 
-// CheckRoom refuses a configuration whose clients leave no room for the rules' entry.
+// CheckRoom refuses a configuration whose clients leave no room for the entries of its rules and observers.
 func CheckRoom(config *cluster.Config) error {
-	if clients := len(config.Clients); clients >= cluster.MaxClients && config.InForce() != cluster.FirstRules {
-		return fmt.Errorf("there are %d clients, and the cluster's rules take one of the %d places: list at most %d (many processes can share one)",
-			clients, cluster.MaxClients, cluster.MaxClients-1)
+	clients, marks := len(config.Clients), 1+len(config.Observers())
+	if config.HasQueries() && clients+marks > cluster.MaxClients {
+		return fmt.Errorf("there are %d clients, and of the %d places the cluster's rules take one, and each permission to observe another: list at most %d (many processes can share one)",
+			clients, cluster.MaxClients, max(0, cluster.MaxClients-marks))
 	}
 	return nil
 }
 
-// complete gives a new configuration its order and its rules, and validates it.
-func complete(config *cluster.Config, rules cluster.Rules) error {
+// complete gives a new configuration its order, and the rules and observers of a plan, and validates it.
+func complete(config *cluster.Config, plan Plan) error {
 	Sort(config)
-	err := setRules(config, rules)
+	err := cmp.Or(setRules(config, plan.Rules), setObservers(config, plan.Observers))
 	for _, client := range config.Clients {
 		err = cmp.Or(err, checkClient(client))
 	}
 	return cmp.Or(err, CheckRoom(config), config.Validate())
+}
+
+func setObservers(config *cluster.Config, names []string) error {
+	for _, name := range names {
+		i := slices.IndexFunc(config.Clients, func(client cluster.Client) bool { return client.Name == name })
+		if i < 0 {
+			return fmt.Errorf("the observer %.80q is not among the clients: give the name of one", name)
+		}
+		config.Clients[i].Observer = true
+	}
+	return nil
 }

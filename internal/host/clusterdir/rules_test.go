@@ -118,3 +118,33 @@ func TestTheRulesTakeAClientsPlace(t *testing.T) {
 		t.Error("the rules are not the plan's")
 	}
 }
+
+func TestInitRecordsTheObservers(t *testing.T) {
+	many := []string{"zoe", "alice", "b", "c", "d", "e", "f", "g"} // so that some mark's first hash is no valid key
+	for _, c := range []struct {
+		rules      cluster.Rules
+		plan, want []string
+	}{
+		{bank3, nil, []string{"zoe"}},
+		{bank3, []string{}, nil},
+		{bank3, many[1:], many[1:]},
+		{cluster.FirstRules, nil, nil},
+	} {
+		dir, p := t.TempDir(), plan(1)
+		p.Rules, p.Clients, p.Observers = c.rules, many[:max(2, 1+len(c.plan))], c.plan
+		config := must(Init(dir, p))
+		if loaded := must(LoadConfig(ClientDir(dir))); !reflect.DeepEqual(loaded, config) || !reflect.DeepEqual(loaded.Observers(), c.want) {
+			t.Errorf("%+v: loaded %+v", c, loaded)
+		}
+		if text := read(filepath.Join(ClientDir(dir), ClusterFile)); strings.Count(text, "run an observer") != len(c.want) {
+			t.Errorf("%+v: the client has:\n%s", c, text)
+		}
+	}
+	p := plan(1)
+	p.Clients, p.Observers = []string{"zoe"}, []string{"alice"}
+	_, err := Init(t.TempDir(), p)
+	wantInvalid(t, err, "not among the clients")
+	p.Rules, p.Observers = cluster.FirstRules, p.Clients
+	_, err = Init(t.TempDir(), p)
+	wantInvalid(t, err, "duobft upgrade")
+}

@@ -106,6 +106,36 @@ func TestMistakenDraftsAreRefused(t *testing.T) {
 	}
 }
 
+func TestObserversAreAllowedAndForbiddenInPlainWords(t *testing.T) {
+	dir, history := dealt(t, 1, 0)
+	d := NewDraft(history)
+	d.AddKey(clusterdir.Description{Role: clusterdir.RoleClient, Holder: cluster.Client{Name: "auditor", Key: public(crypt.Seed{1}), Observer: true}})
+	check(t, d.SetObserver("client", false))
+	words := must(d.Change(time.Now())).Summary(time.Now())
+	for phrase, want := range map[string]bool{
+		"admit client auditor": true, "allow client auditor to run observers": true, "forbid client client to run observers": true,
+		"revoke": false, "admit client client": false, "duobft-observer": false,
+	} {
+		if strings.Contains(words, phrase) != want {
+			t.Errorf("%q should be there: %v\n%s", phrase, want, words)
+		}
+	}
+	history = enact(t, dir, d)
+	if got := history.Current().Observers(); len(got) != 1 || got[0] != "auditor" {
+		t.Errorf("the observers are %v", got)
+	}
+	if err := NewDraft(history).SetObserver("nobody", true); !errors.Is(err, usage.Err) {
+		t.Errorf("an unknown client: %v", err)
+	}
+
+	old := must(clusterdir.Init(t.TempDir(), clusterdir.Plan{Rules: cluster.FirstRules, Addresses: []string{address(0)}}))
+	d = NewDraft(membership.NewHistory(old))
+	check(t, d.SetObserver("client", true))
+	if _, err := d.Change(time.Now()); !errors.Is(err, usage.Err) || !strings.Contains(err.Error(), "duobft upgrade") {
+		t.Errorf("under the first engine: %v", err)
+	}
+}
+
 func TestSummaryLeavesNothingOut(t *testing.T) {
 	_, history := dealt(t, 4, 1)
 	key := public(crypt.NewSeed())

@@ -148,13 +148,28 @@ func (d *Draft) AddKey(party clusterdir.Description) {
 
 // RemoveKey removes a client or an administrator by name.
 func (d *Draft) RemoveKey(role clusterdir.Role, name string) error {
-	keys := NamedKeys(d.Next, role)
-	i := slices.IndexFunc(*keys, func(key cluster.Client) bool { return key.Name == name })
-	if i < 0 {
-		return usage.Errorf("there is no %s named %.80q: see `duobft %[1]s list`", role, name)
+	i, err := d.namedKey(role, name)
+	if keys := NamedKeys(d.Next, role); err == nil {
+		*keys = slices.Delete(*keys, i, i+1)
 	}
-	*keys = slices.Delete(*keys, i, i+1)
-	return nil
+	return err
+}
+
+// SetObserver allows a client to run observers, or forbids it.
+func (d *Draft) SetObserver(name string, allowed bool) error {
+	i, err := d.namedKey(clusterdir.RoleClient, name)
+	if err == nil {
+		d.Next.Clients[i].Observer = allowed
+	}
+	return err
+}
+
+func (d *Draft) namedKey(role clusterdir.Role, name string) (int, error) {
+	i := slices.IndexFunc(*NamedKeys(d.Next, role), func(key cluster.Client) bool { return key.Name == name })
+	if i < 0 {
+		return i, usage.Errorf("there is no %s named %.80q: see `duobft %[1]s list`", role, name)
+	}
+	return i, nil
 }
 
 // Change finishes the draft. Its quotes are checked as of now.

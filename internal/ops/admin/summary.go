@@ -34,6 +34,7 @@ func (c *Change) Summary(now time.Time) string {
 	s.rules(current.InForce(), next.InForce())
 	s.replicas(current, next)
 	s.namedKeys("client", "admit", "revoke", current.Clients, next.Clients)
+	s.observers(current.Clients, next.Clients)
 	s.namedKeys("administrator", "add", "remove", current.Admins, next.Admins)
 	if next.Threshold != current.Threshold || len(next.Admins) != len(current.Admins) {
 		s.line("  require the signatures of %d of %d administrators, in place of %d of %d", next.Threshold, len(next.Admins), current.Threshold, len(current.Admins))
@@ -105,13 +106,29 @@ func (s *summary) replicas(current, next *cluster.Config) {
 
 func (s *summary) namedKeys(role, add, remove string, current, next []cluster.Client) {
 	for _, k := range current {
-		if !slices.Contains(next, k) {
+		if !slices.ContainsFunc(next, sameHolder(k)) {
 			s.line("  %s %s %s, with the key %s", remove, role, k.Name, k.Key)
 		}
 	}
 	for _, k := range next {
-		if !slices.Contains(current, k) {
+		if !slices.ContainsFunc(current, sameHolder(k)) {
 			s.line("  %s %s %s, with the key %s", add, role, k.Name, k.Key)
+		}
+	}
+}
+
+func sameHolder(a cluster.Client) func(cluster.Client) bool {
+	return func(b cluster.Client) bool { return a.Name == b.Name && a.Key == b.Key }
+}
+
+func (s *summary) observers(current, next []cluster.Client) {
+	for _, k := range next {
+		i := slices.IndexFunc(current, sameHolder(k))
+		switch was := i >= 0 && current[i].Observer; {
+		case k.Observer && !was:
+			s.line("  allow client %s to run observers, which copy the whole state and every command", k.Name)
+		case was && !k.Observer:
+			s.line("  forbid client %s to run observers", k.Name)
 		}
 	}
 }

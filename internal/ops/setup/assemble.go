@@ -19,11 +19,21 @@ func Assemble(path string, parties []clusterdir.Description, threshold int, sett
 			replicas++
 		}
 	}
-	plan, err := settings.resolve(replicas, from)
+	plan, err := settings.resolve(replicas, DescribedClients(parties), from)
 	if err != nil {
 		return nil, err
 	}
 	return clusterdir.Assemble(path, plan, threshold, parties)
+}
+
+// DescribedClients returns the names of the clients among the parties.
+func DescribedClients(parties []clusterdir.Description) (names []string) {
+	for _, d := range parties {
+		if d.Role == clusterdir.RoleClient {
+			names = append(names, d.Holder.Name)
+		}
+	}
+	return names
 }
 
 // Join installs in dir the cluster file at source, with its history if source is a directory.

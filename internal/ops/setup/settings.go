@@ -1,6 +1,8 @@
 package setup
 
 import (
+	"slices"
+
 	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/internal/ops/backup"
 	"github.com/duobft/duobft/internal/ops/usage"
@@ -21,6 +23,8 @@ type Settings struct {
 	Sessions        *uint64
 	App             *string
 	AppVersion      *int
+	// Observers names the clients that may observe.
+	Observers *[]string
 	// Program is the newest rules of the default application.
 	Program cluster.Rules
 }
@@ -33,9 +37,9 @@ func DefaultSettings() cluster.Settings {
 	}
 }
 
-// resolve completes and checks the settings for n replicas. If from is not nil, that backup gives
+// resolve completes and checks the settings for n replicas and the named clients. If from is not nil, that backup gives
 // the defaults, the rules and the state to start from.
-func (s Settings) resolve(n int, from *backup.Header) (plan clusterdir.Plan, err error) {
+func (s Settings) resolve(n int, clients []string, from *backup.Header) (plan clusterdir.Plan, err error) {
 	r, base := &plan.Settings, DefaultSettings()
 	if from != nil {
 		base = from.Config.Settings
@@ -65,5 +69,20 @@ func (s Settings) resolve(n int, from *backup.Header) (plan clusterdir.Plan, err
 	if err != nil {
 		return plan, usage.Errorf("%w", err)
 	}
+	plan.Observers = s.observers(clients, from)
 	return plan, nil
+}
+
+// observers returns nil only if neither the user nor a backup says who may observe.
+func (s Settings) observers(clients []string, from *backup.Header) []string {
+	var names []string
+	switch {
+	case s.Observers != nil:
+		names = *s.Observers
+	case from != nil:
+		names = slices.DeleteFunc(from.Config.Observers(), func(name string) bool { return !slices.Contains(clients, name) })
+	default:
+		return nil
+	}
+	return append([]string{}, names...)
 }

@@ -54,10 +54,11 @@ func (o Options) Plan(from *backup.Header) (plan clusterdir.Plan, err error) {
 	if n = valueOr(o.Replicas, n); o.Hosts != nil {
 		n = len(*o.Hosts)
 	}
-	if plan, err = o.resolve(n, from); err != nil {
+	clients = valueOr(o.Clients, clients)
+	if plan, err = o.resolve(n, clients, from); err != nil {
 		return plan, err
 	}
-	plan.Clients, plan.ViewTimeout, plan.Daemons = valueOr(o.Clients, clients), o.ViewTimeout, o.Daemons
+	plan.Clients, plan.ViewTimeout, plan.Daemons = clients, o.ViewTimeout, o.Daemons
 	if from != nil && len(plan.Clients) == 0 {
 		return plan, usage.Errorf("--clients is empty: name at least one")
 	}

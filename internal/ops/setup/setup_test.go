@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/internal/ops/backup"
 	"github.com/duobft/duobft/internal/protocol/cluster"
 )
@@ -50,6 +51,31 @@ func TestOnlyTheDefaultApplicationStartsOnItsNewestVersion(t *testing.T) {
 		rules, err := Settings{App: &app, Program: cluster.Rules{Engine: 2, App: "kv", Version: 5}}.rules(nil)
 		if err != nil || rules != (cluster.Rules{Engine: cluster.NewestEngine, App: app, Version: want}) {
 			t.Errorf("%q: %v, %v", app, rules, err)
+		}
+	}
+}
+
+func TestABackupSaysWhoMayObserve(t *testing.T) {
+	from := &backup.Header{Config: &cluster.Config{
+		Settings: DefaultSettings(), Rules: cluster.Rules{Engine: 2, Version: 1}, Replicas: make([]cluster.Replica, 1),
+		Clients: []cluster.Client{{Name: "auditor", Observer: true}, {Name: DefaultClient}},
+	}}
+	for name, c := range map[string]struct {
+		options Options
+		want    []string
+	}{
+		"no choices":    {Options{}, []string{"auditor"}},
+		"other clients": {Options{Clients: &[]string{"bob"}}, nil},
+		"a choice":      {Options{Settings: Settings{Observers: &[]string{DefaultClient}}}, []string{DefaultClient}},
+		"none":          {Options{Settings: Settings{Observers: new([]string)}}, nil},
+	} {
+		c.options.ViewTimeout = time.Second
+		plan, err := c.options.Plan(from)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if config, err := clusterdir.Init(t.TempDir(), plan); err != nil || !slices.Equal(config.Observers(), c.want) {
+			t.Errorf("%s: %+v, %v", name, config, err)
 		}
 	}
 }

@@ -15,7 +15,9 @@ const (
 	MaxWindow   = 128
 	MaxClients  = 4096
 	MaxAdmins   = 128
-	MaxID       = 1<<16 - 1
+	// MaxObservers bounds the clients that may observe. Each counts twice towards MaxClients.
+	MaxObservers = 256
+	MaxID        = 1<<16 - 1
 	// MaxHeight keeps arithmetic on heights and slots far from overflow.
 	MaxHeight = 1 << 54
 )
@@ -165,6 +167,16 @@ func (c *Config) ClientName(key crypt.PublicKey) string {
 		return c.Clients[i].Name
 	}
 	return ""
+}
+
+// Observers names the clients that may observe.
+func (c *Config) Observers() (names []string) {
+	for _, client := range c.Clients {
+		if client.Observer {
+			names = append(names, client.Name)
+		}
+	}
+	return names
 }
 
 // IndexOf is the place in Replicas of the replica with an identity key, or -1.

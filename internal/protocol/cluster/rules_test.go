@@ -17,10 +17,10 @@ func withRules(rules Rules, clients ...string) *Config {
 		ID: crypt.Digest{1}, Rules: rules, Threshold: 1,
 		Settings: Settings{Protocol: DuoBFT, Votes: VotesAll, Chains: 1, Primaries: PrimariesOne, Window: 1, CheckpointBytes: 1, Sessions: 4},
 		Replicas: []Replica{{Address: "a:1", Identity: crypt.PublicKey{2}, USIG: crypt.PublicKey{3}}},
-		Admins:   []Client{{"admin", crypt.PublicKey{4}}},
+		Admins:   []Client{{Name: "admin", Key: crypt.PublicKey{4}}},
 	}
 	for _, name := range clients {
-		c.Clients = append(c.Clients, Client{name, crypt.PublicKey(crypt.Hash([]byte(name)))})
+		c.Clients = append(c.Clients, Client{Name: name, Key: crypt.PublicKey(crypt.Hash([]byte(name)))})
 	}
 	return c
 }
@@ -106,7 +106,7 @@ func TestOnlyLaterRulesTellTheEntryFromAClient(t *testing.T) {
 	current := withRules(Rules{}, "a")
 	crowded := withRules(Rules{2, "kv", 1})
 	for i := range MaxClients {
-		crowded.Clients = append(crowded.Clients, Client{fmt.Sprint("c", i), crypt.PublicKey{9, byte(i), byte(i >> 8)}})
+		crowded.Clients = append(crowded.Clients, Client{Name: fmt.Sprint("c", i), Key: crypt.PublicKey{9, byte(i), byte(i >> 8)}})
 	}
 	sameKey := withRules(Rules{2, "kv", 1}, "a")
 	sameKey.Admins[0].Key = RulesKey

@@ -84,7 +84,7 @@ func (c *Config) validateParties() error {
 	case c.Threshold < min(1, len(c.Admins)) || c.Threshold > len(c.Admins):
 		return Blame("threshold", "", "the threshold is %d: with %d administrators, use %d to %[2]d", c.Threshold, len(c.Admins), min(1, len(c.Admins)))
 	}
-	return cmp.Or(validateNames("client", entries), validateNames("administrator", c.Admins), c.validateKeys(), c.Attestation.validate())
+	return cmp.Or(c.validateObservers(), validateNames("client", entries), validateNames("administrator", c.Admins), c.validateKeys(), c.Attestation.validate())
 }
 
 func (a *Attestation) validate() error {

@@ -3,6 +3,7 @@ package crypt
 import (
 	"crypto/rand" //nolint:depguard // Only NewSeed uses it, and only hosts make keys.
 
+	"github.com/oasisprotocol/curve25519-voi/curve"
 	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
 	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519/extra/cache"
 )
@@ -52,4 +53,14 @@ func (v verifier) Verify(claims ...Claim) bool {
 		v.keys.AddWithOptions(batch, c.Key[:], c.Message, c.Signature[:], zip215)
 	}
 	return batch.VerifyBatchOnly(nil)
+}
+
+// UnownedKey derives from a text a valid public key that nobody can sign for: the first of its
+// repeated hashes that is a point of the curve. About half of all hashes are.
+func UnownedKey(text []byte) PublicKey {
+	for key := Hash(text); ; key = Hash(key[:]) {
+		if _, err := curve.NewEdwardsPoint().SetCompressedY((*curve.CompressedEdwardsY)(&key)); err == nil {
+			return PublicKey(key)
+		}
+	}
 }

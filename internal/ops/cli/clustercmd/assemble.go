@@ -38,6 +38,7 @@ file, compares the fingerprint with the other parties, and installs the file wit
 	out := flags.String("out", clusterdir.ClusterFile, "the `FILE` to write")
 	backupFile := flags.String("backup", "", "start the cluster from the backup in `FILE`, whose rules are kept, and whose settings become the defaults")
 	settings := addSettingsFlags(flags, app)
+	cli.DescribeDefault(flags.Lookup("observers"), "none")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if !flags.Changed("threshold") {
 			return usage.Errorf("--threshold is missing: say how many administrators must sign a change")
@@ -72,13 +73,7 @@ func checkAssemblyBackup(cmd *cobra.Command, path string, parties []clusterdir.D
 	if err != nil {
 		return nil, err
 	}
-	var names []string
-	for _, d := range parties {
-		if d.Role == clusterdir.RoleClient {
-			names = append(names, d.Holder.Name)
-		}
-	}
-	warnOfLostNames(cmd.ErrOrStderr(), h, names)
+	warnOfLostNames(cmd.ErrOrStderr(), h, setup.DescribedClients(parties))
 	fmt.Fprintln(cmd.ErrOrStderr(), "Only the backup's integrity was checked. Each party should run `duobft backup check` with the old cluster file, and `duobft backup load`.")
 	return h, nil
 }
@@ -115,9 +110,9 @@ func fingerprintCommand() *cobra.Command {
 		Use:   "fingerprint [FILE]",
 		Short: "Print the fingerprint of a cluster file",
 		Long: `Prints the fingerprint of FILE, or of the cluster file in --dir. The fingerprint
-covers every id, name, key and setting, and the rules that the cluster started on,
-which are shown on standard error. It does not cover addresses, comments, layout or
-order.`,
+covers every id, name, key and setting, who may observe, and the rules that the
+cluster started on, which are shown on standard error. It does not cover addresses,
+comments, layout or order.`,
 		Args: cli.Operands(0, 1),
 	}
 	dir := cmd.Flags().String("dir", "", "any party's directory (default $DUOBFT_DIR)")

@@ -3,6 +3,7 @@ package clustercmd
 import (
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/internal/ops/cli"
@@ -73,6 +74,9 @@ func createCluster(cmd *cobra.Command, dir string, plan clusterdir.Plan) error {
 
 func showRules(out io.Writer, config *cluster.Config) {
 	fmt.Fprintf(out, "Its rules: %v.\n", config.InForce())
+	if names := config.Observers(); len(names) > 0 {
+		fmt.Fprintf(out, "Clients that may run observers: %s.\n", strings.Join(names, ", "))
+	}
 }
 
 func warnOfNoFaults(warnings io.Writer, config *cluster.Config) {

@@ -20,8 +20,15 @@ var plurals = map[clusterdir.Role]string{clusterdir.RoleClient: "clients", clust
 
 func clientsCommand() *cobra.Command {
 	const role = clusterdir.RoleClient
-	return parentCommand("client", "List, admit and revoke clients", "Changes which keys may submit commands."+changeHelp,
-		listKeysCommand(role), addKeysCommand(role), removeKeysCommand(role, "revoke", "Revoke clients' keys"))
+	return parentCommand("client", "List, admit and revoke clients, and say which may observe", `Changes which keys may submit commands, and which of them may run observers.
+An observer copies the whole state and every command, and does not vote.`+changeHelp,
+		listKeysCommand(role), addKeysCommand(role), removeKeysCommand(role, "revoke", "Revoke clients' keys"),
+		observerCommand("allow-observer", "Allow clients to run observers", true),
+		observerCommand("forbid-observer", "Forbid clients to run observers", false))
+}
+
+func observerCommand(verb, short string, allowed bool) *cobra.Command {
+	return eachNameCommand(verb, short, func(draft *admin.Draft, name string) error { return draft.SetObserver(name, allowed) })
 }
 
 func adminsCommand() *cobra.Command {
@@ -50,8 +57,15 @@ func listKeysCommand(role clusterdir.Role) *cobra.Command {
 		table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
 		text := "NAME\tKEY\n"
 		for _, named := range *admin.NamedKeys(config, role) {
-			entries = append(entries, output.Object{"name": named.Name, "key": named.Key.String()})
-			text += fmt.Sprintf("%s\t%s\n", named.Name, named.Key)
+			entry, note := output.Object{"name": named.Name, "key": named.Key.String()}, ""
+			if role == clusterdir.RoleClient {
+				entry["observer"] = named.Observer
+			}
+			if named.Observer {
+				note = "  may observe"
+			}
+			entries = append(entries, entry)
+			text += fmt.Sprintf("%s\t%s%s\n", named.Name, named.Key, note)
 		}
 		fields := output.Object{"configuration": config.Number, plurals[role]: entries}
 		if role == clusterdir.RoleAdmin {
@@ -67,11 +81,15 @@ func listKeysCommand(role clusterdir.Role) *cobra.Command {
 }
 
 func addKeysCommand(role clusterdir.Role) *cobra.Command {
-	return draftCommand(&cobra.Command{
-		Use: "add DESCRIPTION...", Short: "Admit new " + plurals[role], Args: cli.Operands(1, math.MaxInt),
-	}, func(ctx context.Context, draft *admin.Draft, args []string) error {
+	cmd := &cobra.Command{Use: "add DESCRIPTION...", Short: "Admit new " + plurals[role], Args: cli.Operands(1, math.MaxInt)}
+	var observer bool
+	if role == clusterdir.RoleClient {
+		cmd.Flags().BoolVar(&observer, "observer", false, "also allow them to run observers, which copy the whole state and every command")
+	}
+	return draftCommand(cmd, func(ctx context.Context, draft *admin.Draft, args []string) error {
 		all, err := admin.ReadDescriptions(ctx, role, args)
 		for _, d := range all {
+			d.Holder.Observer = observer
 			draft.AddKey(d)
 		}
 		return err
@@ -79,11 +97,16 @@ func addKeysCommand(role clusterdir.Role) *cobra.Command {
 }
 
 func removeKeysCommand(role clusterdir.Role, verb, short string) *cobra.Command {
+	return eachNameCommand(verb, short, func(draft *admin.Draft, name string) error { return draft.RemoveKey(role, name) })
+}
+
+// eachNameCommand drafts one change that edits each named key.
+func eachNameCommand(verb, short string, edit func(draft *admin.Draft, name string) error) *cobra.Command {
 	return draftCommand(&cobra.Command{
 		Use: verb + " NAME...", Short: short, Args: cli.Operands(1, math.MaxInt),
 	}, func(_ context.Context, draft *admin.Draft, args []string) error {
 		for _, name := range args {
-			if err := draft.RemoveKey(role, name); err != nil {
+			if err := edit(draft, name); err != nil {
 				return err
 			}
 		}

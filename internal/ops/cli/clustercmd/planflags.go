@@ -52,6 +52,7 @@ func addSettingsFlags(set *pflag.FlagSet, app App) func() setup.Settings {
 	set.IntVar(&s.Window, "window", s.Window, "how many blocks a primary may send ahead of a certified one, up to 128")
 	set.Uint64Var(&s.CheckpointBytes, "checkpoint-bytes", s.CheckpointBytes, "how many bytes of log lie between two checkpoints")
 	set.Uint64Var(&s.Sessions, "sessions", s.Sessions, "how many sessions are remembered for each client key; each client process opens one")
+	observers := set.StringSlice("observers", nil, `the names of the clients that may run observers, or "" for none (default: the first client)`)
 	return func() setup.Settings {
 		return setup.Settings{
 			Faults:          given(set, "faults", &s.Faults),
@@ -64,6 +65,7 @@ func addSettingsFlags(set *pflag.FlagSet, app App) func() setup.Settings {
 			Sessions:        given(set, "sessions", &s.Sessions),
 			App:             given(set, "app", name),
 			AppVersion:      given(set, "app-version", version),
+			Observers:       given(set, "observers", observers),
 			Program:         program,
 		}
 	}

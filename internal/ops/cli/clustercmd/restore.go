@@ -16,7 +16,7 @@ import (
 )
 
 // inheritedFlags take their defaults from the backup.
-var inheritedFlags = []string{"app", "app-version", "replicas", "faults", "protocol", "votes", "chains", "primaries", "window", "checkpoint-bytes", "sessions", "clients"}
+var inheritedFlags = []string{"app", "app-version", "replicas", "faults", "protocol", "votes", "chains", "primaries", "window", "checkpoint-bytes", "sessions", "clients", "observers"}
 
 func backupRestoreCommand(app App) *cobra.Command {
 	cmd := &cobra.Command{
@@ -24,9 +24,9 @@ func backupRestoreCommand(app App) *cobra.Command {
 		Short: "Make a new cluster that starts from a backup",
 		Long: `Checks FILE, and then does what "init" does, with the backup's state in every replica.
 The cluster has a new id and new keys, so the old cluster's directories do not work
-with it. The number of replicas, the settings and the clients' names come from the
-backup, unless flags say otherwise. The application and its version are always the
-backup's. Nothing is ever overwritten.`,
+with it. The number of replicas, the settings, the clients' names and which of them
+may observe come from the backup, unless flags say otherwise. The application and its
+version are always the backup's. Nothing is ever overwritten.`,
 		Example: "  duobft backup restore monday.backup --dir restored --from cluster/client",
 		Args:    cli.Operands(1, 1),
 	}
