@@ -9,7 +9,8 @@ import (
 )
 
 // The simulated application is a few registers. Each command has an id of its own, which is also
-// the value that it writes. It returns what was there before, and then the version that it ran under.
+// the value that it writes. It returns what was there before, the version that it ran under, and the
+// digest of the history that it ends.
 type operation byte
 
 const (
@@ -43,6 +44,9 @@ var errRefused = errors.New("refused")
 // later writes sometimes cover a difference.
 var glitchKey = []byte("glitch")
 
+// historyKey holds the digest of the commands that have run.
+var historyKey = []byte("commands")
+
 func (h *host) app(tx *state.Tx, body []byte) ([]byte, error) {
 	if len(body) < commandHead || operation(body[0]) >= opUnsigned {
 		if h.correct {
@@ -56,7 +60,7 @@ func (h *host) app(tx *state.Tx, body []byte) ([]byte, error) {
 	if _, ran := records.get(id); ran && h.correct {
 		h.c.fail("exactly once", "%s ran command %x twice", h.name, id)
 	}
-	if sender := h.c.execution.sender(binary.BigEndian.Uint64(id)); sender != nil && h.correct && h.epoch.Config.ClientName(sender.route.Client) == "" {
+	if call := h.c.execution.callOf(binary.BigEndian.Uint64(id)); call != nil && h.correct && h.epoch.Config.ClientName(call.client.route.Client) == "" {
 		h.c.fail("authenticity", "%s ran command %x in a configuration that does not list its client", h.name, id)
 	}
 	records.set(id, []byte{byte(tx.Version())})
@@ -64,7 +68,7 @@ func (h *host) app(tx *state.Tx, body []byte) ([]byte, error) {
 		h.divergeNext = false
 		records.set(glitchKey, append([]byte{h.quirk}, id...))
 	}
-	result := make([]byte, len(value), len(value)+1)
+	result := make([]byte, len(value), len(value)+1+8)
 	if old, found := records.get(key); found {
 		copy(result, old[:8])
 	}
@@ -83,7 +87,16 @@ func (h *host) app(tx *state.Tx, body []byte) ([]byte, error) {
 		records.set(key, value)
 		return nil, errRefused
 	}
-	return append(result, byte(tx.Version())), nil
+	digest := h.c.execution.extend(records.history(), command{op: op, key: key[0], id: binary.BigEndian.Uint64(id)})
+	records.set(historyKey, binary.BigEndian.AppendUint64(nil, digest))
+	return binary.BigEndian.AppendUint64(append(result, byte(tx.Version())), digest), nil
+}
+
+func (r records) history() uint64 {
+	if digest, found := r.get(historyKey); found {
+		return binary.BigEndian.Uint64(digest)
+	}
+	return 0
 }
 
 // pastAllKeys starts a range that holds nothing. A scan is charged for its bounds, and reads no store if they are reversed.

@@ -82,17 +82,6 @@ func TestLedgerCatches(t *testing.T) {
 	}
 }
 
-func TestStaleReadIsCaught(t *testing.T) {
-	c := New(Options{})
-	client := c.AddClient()
-	must(t, c.RunUntil(time.Second, client.Swap(0, false).Done))
-	second := client.Swap(0, false)
-	must(t, c.RunUntil(time.Second, second.Done))
-	must(t, c.Check())
-	second.Final.Result.Value = append(make([]byte, 8), second.Final.Result.Value[8:]...)
-	wantViolation(t, c.Check(), "linearizability")
-}
-
 func TestPrimaryThatLosesItsDiskIsCaught(t *testing.T) {
 	c := New(Options{})
 	must(t, c.RunUntil(time.Second, c.AddClient().Swap(0, false).Done))
@@ -115,7 +104,7 @@ func TestAlteredStateIsCaught(t *testing.T) {
 	c.hosts[2].disk.Sync(c.hosts[2].disk.Applied())
 	c.Crash(2)
 	c.Restart(2)
-	client.Swap(1, false)
+	client.submit(command{op: opFail}, false) // any other result would show the difference first
 	wantViolation(t, c.RunFor(time.Second), "equal state")
 }
 

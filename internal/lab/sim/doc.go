@@ -13,7 +13,7 @@
 //   - Faults, which the nemesis injects: faults.go, network_faults.go and heal.go.
 //   - Attacks, which the adversary makes through Byzantine replicas: adversary.go, forge*.go, relay.go and
 //     stall.go.
-//   - Checks: ledger*.go on what is signed and committed, execution.go on results, durable.go on syncs,
-//     succession.go on changes, divergence.go on repairs, and model*.go against the specification in
-//     package spec.
+//   - Checks: ledger*.go on what is signed and committed, execution.go and history.go on results,
+//     durable.go on syncs, succession.go on changes, divergence.go on repairs, and model*.go against the
+//     specification in package spec.
 package sim

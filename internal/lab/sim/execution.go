@@ -2,12 +2,6 @@ package sim
 
 import (
 	"bytes"
-	"encoding/binary"
-	"fmt"
-	"math"
-	"strings"
-
-	"github.com/anishathalye/porcupine"
 
 	"github.com/duobft/duobft/internal/protocol/caller"
 	"github.com/duobft/duobft/internal/protocol/crypt"
@@ -21,6 +15,8 @@ type executionChecker struct {
 	calls   []*Call
 	pending int
 	moment  int64
+	// histories holds every sequence of commands that any replica has run, by its digest.
+	histories map[uint64]*history
 	// results holds the first committed result that any correct replica gave.
 	results  map[commandID]wire.Result
 	digests  map[configSlot]crypt.Digest
@@ -44,7 +40,7 @@ type commandID struct {
 func newExecutionChecker(c *Cluster) *executionChecker {
 	return &executionChecker{
 		c: c, rng: newRandom(c.options.Seed, "receipts"), results: map[commandID]wire.Result{}, digests: map[configSlot]crypt.Digest{},
-		blocks: map[uint64]wire.Ref{}, sessions: map[crypt.PublicKey]map[wire.Session]bool{},
+		blocks: map[uint64]wire.Ref{}, sessions: map[crypt.PublicKey]map[wire.Session]bool{}, histories: map[uint64]*history{0: {}},
 	}
 }
 
@@ -181,70 +177,6 @@ func (x *executionChecker) accepted(call *Call, event caller.Event) {
 	}
 	if undone != event.Undone {
 		c.fail("client events", "%s's #%d has Undone %v", name, call.sequence, event.Undone)
-	}
-}
-
-// registerState is a key's value, and the latest version that a command on it has seen.
-type registerState struct {
-	value   uint64
-	version byte
-}
-
-// register is the model of one key. An output of nil means that the caller
-// never learned whether the command ran.
-var register = porcupine.Model{
-	Init: func() any { return registerState{} },
-	Step: func(state, input, output any) (bool, any) {
-		cmd, s := input.(command), state.(registerState)
-		if result, known := output.(wire.Result); known {
-			if cmd.op == opFail {
-				return result.Outcome == wire.Failed, s
-			}
-			size := 8 + cmd.padding
-			if result.Outcome != wire.OK || len(result.Value) != size+1 || binary.BigEndian.Uint64(result.Value) != s.value || result.Value[size] < s.version {
-				return false, s
-			}
-			s.version = result.Value[size]
-		}
-		switch cmd.op {
-		case opSwap:
-			s.value = cmd.id
-		case opDelete:
-			s.value = 0
-		}
-		return true, s
-	},
-}
-
-func (x *executionChecker) checkLinearizable() {
-	var byKey [256][]porcupine.Operation
-	read := map[uint64]bool{}
-	for _, call := range x.calls {
-		if result, known := call.result(); known && len(result.Value) >= 8 {
-			read[binary.BigEndian.Uint64(result.Value)] = true
-		}
-	}
-	for _, call := range x.calls {
-		if call.changeProposal != nil {
-			continue
-		}
-		op := porcupine.Operation{Input: call.command, Call: call.began, Return: math.MaxInt64}
-		if result, known := call.result(); known {
-			op.Output, op.Return = result, call.ended
-		} else if call.command.op != opDelete && !read[call.command.id] {
-			// Nobody saw its effect, so it fits at the very end; leaving it out spares the search.
-			continue
-		}
-		byKey[call.command.key] = append(byKey[call.command.key], op)
-	}
-	for key, ops := range byKey {
-		if len(ops) > 0 && !porcupine.CheckOperations(register, ops) {
-			var text strings.Builder
-			for _, op := range ops {
-				fmt.Fprintf(&text, "\n  from %d to %d: %+v gave %v", op.Call, op.Return, op.Input, op.Output)
-			}
-			x.c.fail("linearizability", "no order explains register %d:%s", key, &text)
-		}
 	}
 }
 

@@ -93,14 +93,6 @@ func (h *host) checkOrderIsAhead(recovered *cluster.Config) {
 	}
 }
 
-// sender is the correct client that submitted the command with an id, or nil.
-func (x *executionChecker) sender(id uint64) *Client {
-	if id == 0 || id > uint64(len(x.calls)) {
-		return nil
-	}
-	return x.calls[id-1].client
-}
-
 // checkReceipt verifies a receipt as a third party would, and then holds it against the block that it names.
 func (x *executionChecker) checkReceipt(call *Call, event caller.Event) {
 	c, client, receipt, voucher := x.c, call.client, event.Receipt, event.Result.Voucher
