@@ -120,3 +120,12 @@ func TestTheLedgerAssumesNoMoreLostSignaturesThanACommitNeeds(t *testing.T) {
 		t.Fatal("the commit of a block must count for that block, and not for its child")
 	}
 }
+
+func TestTooManyStepsAreCaughtAcrossWaits(t *testing.T) {
+	c := New(Options{})
+	var spin func()
+	spin = func() { c.After(time.Second/maxSteps, spin) }
+	spin()
+	must(t, c.RunFor(600*time.Millisecond))
+	wantViolation(t, c.RunFor(600*time.Millisecond), "progress")
+}

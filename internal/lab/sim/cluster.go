@@ -228,17 +228,17 @@ func (c *Cluster) Check() error {
 	return c.err()
 }
 
-// maxSteps turns a message storm into a failure rather than a hang.
-const maxSteps = 5_000_000
+// maxSteps, for a whole run, turns a message storm or an endless loop into a failure. A seed takes some thousands.
+const maxSteps = 1_000_000
 
 func (c *Cluster) advance(limit time.Duration, done func() bool) (reached bool) {
-	end, first := c.now+limit, c.steps
+	end := c.now + limit
 	c.guarded(func() {
 		for c.violation == nil {
 			if reached = done(); reached || !c.step(end) {
 				return
 			}
-			if c.steps-first > maxSteps {
+			if c.steps > maxSteps {
 				c.fail("progress", "no end after %d steps\n%s", maxSteps, c.summary())
 			}
 		}
