@@ -7,7 +7,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/duobft/duobft/internal/host/transport"
 	"github.com/duobft/duobft/internal/host/usig/remote"
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
@@ -45,42 +44,23 @@ type epochEnded struct {
 
 func (epochEnded) Error() string { return "the epoch has ended" }
 
-// begin makes the runner for the current history, with its core, and opens the port to it.
-func (h *host) begin(ctx context.Context) (*epochRunner, error) {
-	config := h.history.Current()
-	e := &epochRunner{config: config, role: h.keys.roleIn(config), keys: h.keys, monitor: h.monitor, log: h.log}
-	if err := h.checkProgram(config, e.role.index); err != nil {
-		return nil, err
-	}
-	e.ctx, e.end = context.WithCancelCause(ctx)
-	e.logRole()
-	if e.role.index < 0 {
-		h.current.Store(e)
-		h.port.Wait()
-		return e, nil
-	}
-	o := replica.Options{
-		Config: config, ID: e.role.index, Identity: crypt.NewSigner(e.role.identity), USIGLost: e.role.usigLost,
-		Verifier: h.verifier, Store: h.store, App: h.options.App, Application: h.options.Application, Log: h.log, ViewTimeout: h.options.Replica.ViewTimeout,
-		Observer: h.monitor.observer(config),
-	}
-	if e.role.inProcess {
-		o.USIGKey = timedSigner{crypt.NewSigner(e.role.usig), h.monitor.usig}
-	}
-	var err error
+// newRunner makes a runner for the current history. It has no core yet.
+func (h *host) newRunner(r role) *epochRunner {
+	e := &epochRunner{config: h.history.Current(), role: r, monitor: h.monitor, log: h.log}
+	e.ctx, e.end = context.WithCancelCause(h.ctx)
+	return e
+}
+
+// addCore gives a runner its core and its inbox. o needs only what depends on the kind of node.
+func (h *host) addCore(e *epochRunner, o replica.Options) (err error) {
+	o.Config, o.Verifier, o.Store, o.Log = e.config, h.verifier, h.store, h.log
+	o.App, o.Application, o.Observer = h.options.App, h.options.Application, h.monitor.observer(e.config)
 	if e.core, err = h.newCore(o); err != nil {
-		return nil, h.explainCore(err)
+		return h.explainCore(err)
 	}
-	e.in = newInbox(config, h.verifier)
+	e.in = newInbox(e.config, h.verifier)
 	e.in.usigUnlinked, e.in.divergences = e.usigUnlinked, h.monitor.divergences.Load
-	h.current.Store(e)
-	server, err := h.port.Serve(transport.ServerOptions{ID: e.role.index, Identity: e.role.identity, Handler: e.in})
-	if err != nil {
-		e.core.Close()
-		return nil, err
-	}
-	e.out = newOutbox(server, h.monitor.timeSync(h.store.Sync))
-	return e, nil
+	return nil
 }
 
 func newCore(o replica.Options) (core, error) {

@@ -1,50 +1,111 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
-	"sync/atomic"
-	"time"
 
 	"github.com/duobft/duobft/internal/host/clusterdir"
+	"github.com/duobft/duobft/internal/host/metrics"
 	"github.com/duobft/duobft/internal/host/pebblestore"
-	"github.com/duobft/duobft/internal/host/transport"
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/membership"
 	"github.com/duobft/duobft/internal/protocol/replica"
 )
 
-// keysMaxAge bounds how often the directory is read for callers who ask for the keys. Anyone may
-// ask.
-const keysMaxAge = 100 * time.Millisecond
-
-// host owns what lasts from one epoch to the next, and starts a runner for each epoch.
+// host owns what lasts from one epoch to the next, and runs one epochRunner after another.
 type host struct {
-	options  Options
-	newCore  func(replica.Options) (core, error)
+	options Options
+	// id is the replica's stable id, and dir is the directory that holds the node's history.
+	id      int
+	dir     string
+	newCore func(replica.Options) (core, error)
+	// ctx ends when the node is stopped or any part of it fails.
+	ctx      context.Context
+	stop     context.CancelCauseFunc
 	log      *slog.Logger
 	verifier crypt.Verifier
 	store    *pebblestore.Store
-	port     *transport.Port
-	keys     *keyring
 	monitor  *monitor
 	// stopMetrics is nil unless metrics are served.
 	stopMetrics func()
 
 	history *membership.History
-	current atomic.Pointer[epochRunner]
 	// loggedNameless says that the log has told of a program that cannot be checked.
 	loggedNameless bool
 }
 
+// variant is the part of a host that depends on the kind of node.
+type variant interface {
+	// open sets the host's history and store, and makes the first runner.
+	open() (*epochRunner, error)
+	// next makes the runner for the host's history, once the last runner has ended.
+	next() (*epochRunner, error)
+	// close closes the variant's sockets, even if open failed. The host's context has ended.
+	close()
+}
+
+func newHost(o Options, id int, dir string, newCore func(replica.Options) (core, error)) *host {
+	h := &host{
+		options: o, id: id, dir: dir, newCore: newCore, log: cmp.Or(o.Log, slog.Default()).With("replica", id),
+		verifier: crypt.NewVerifier(), monitor: newMonitor(id, o.Application.Rules()),
+	}
+	h.ctx, h.stop = context.WithCancelCause(context.Background())
+	return h
+}
+
+func (h *host) noun() string { return "replica" }
+
+func (h *host) serveMetrics() {
+	listener := h.options.MetricsListener
+	if listener == nil {
+		return
+	}
+	h.stopMetrics = metrics.Serve(listener, metrics.Options{Gatherer: h.monitor.registry, Live: h.monitor.live, Ready: h.monitor.ready, Pprof: h.options.Pprof})
+	h.log.Info("serving metrics", "address", listener.Addr().String(), "pprof", h.options.Pprof)
+}
+
+// disconnect closes every socket. The host's context must have ended.
+func (h *host) disconnect(v variant) {
+	if h.stopMetrics != nil {
+		h.stopMetrics()
+	} else if h.options.MetricsListener != nil {
+		_ = h.options.MetricsListener.Close()
+	}
+	v.close()
+}
+
+// supervise lasts until the node is stopped or any part of it fails, and then ends the rest.
+func (h *host) supervise(v variant, first *epochRunner) error {
+	over := make(chan struct{})
+	go func() {
+		defer close(over)
+		h.stop(h.run(v, first))
+	}()
+	select {
+	case <-h.ctx.Done():
+	case <-h.store.Failed():
+		h.stop(h.store.Err())
+	}
+	h.disconnect(v)
+	closeErr := h.store.Await(func() error {
+		<-over
+		return h.store.Close()
+	})
+	if cause := context.Cause(h.ctx); !errors.Is(cause, errStopped) {
+		return cause
+	}
+	return closeErr
+}
+
 // run goes from one runner to the next, until the node stops or fails.
-func (h *host) run(ctx context.Context, e *epochRunner) error {
+func (h *host) run(v variant, e *epochRunner) error {
 	for {
 		var over epochEnded
 		err := e.run()
-		if !errors.As(err, &over) || ctx.Err() != nil {
+		if !errors.As(err, &over) || h.ctx.Err() != nil {
 			return err
 		}
 		if over.update != nil {
@@ -55,10 +116,7 @@ func (h *host) run(ctx context.Context, e *epochRunner) error {
 		if err != nil {
 			return err
 		}
-		h.port.Move(h.history)
-		h.keys.refresh(0)
-		if e, err = h.begin(ctx); err != nil {
-			h.port.Linger(ctx) // peers and clients may need the last epoch's messages to finish it
+		if e, err = v.next(); err != nil {
 			return err
 		}
 	}
@@ -73,20 +131,9 @@ func (h *host) record(update []byte) error {
 	if err := h.store.Stamp(history.Current().InForce()); err != nil {
 		return err
 	}
-	if err := clusterdir.SaveUpdate(h.options.Replica.Dir, history.Epoch(), update); err != nil {
-		return fmt.Errorf("%w; check the disk and start the replica again", err)
+	if err := clusterdir.SaveUpdate(h.dir, history.Epoch(), update); err != nil {
+		return fmt.Errorf("%w; check the disk and start the %s again", err, h.noun())
 	}
 	h.history = history
 	return nil
-}
-
-// Keys implements transport.Follower.
-func (h *host) Keys() []crypt.PublicKey {
-	h.keys.refresh(keysMaxAge)
-	return h.keys.keys()
-}
-
-// Offer implements transport.Follower.
-func (h *host) Offer(ctx context.Context, update []byte) error {
-	return h.current.Load().offer(ctx, update, h.verifier)
 }
