@@ -7,6 +7,7 @@ import (
 
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
+	"github.com/duobft/duobft/internal/protocol/read"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
@@ -24,6 +25,10 @@ type Options struct {
 	// Nonce tells this Caller from others with the same key, and must be drawn
 	// at random. It also seeds the jitter.
 	Nonce uint64
+	// Secret must be drawn at random too, and is never sent. The nonces of queries are made from it.
+	Secret crypt.Digest
+	// Own says that the client has a node of its own, whose word it takes.
+	Own bool
 }
 
 // Send is a message for a replica. The host may drop it.
@@ -51,6 +56,11 @@ type Event struct {
 type Output struct {
 	Sends  []Send
 	Events []Event
+	// Answers end queries, and Ready names the subscriptions for which Poll has something.
+	Answers []Answer
+	Ready   []uint64
+	// Own is for the client's own node. The host may drop it.
+	Own []wire.ToReplica
 }
 
 // peer is what is known of one replica.
@@ -80,6 +90,8 @@ type command struct {
 	answer fingerprint
 	// digest is that of the body, if a receipt is wanted.
 	digest crypt.Digest
+	// query is set if the command takes one through the log.
+	query *query
 }
 
 // Caller follows the commands of one client process. It is not safe for
@@ -110,19 +122,26 @@ type Caller struct {
 	timers    timers
 	nextChain int
 	latency   latency
+
+	muting
+	queries
+	subscriptions
 }
 
 // New returns a Caller that is connected to no replica.
 func New(o Options) *Caller {
 	return &Caller{
-		Options:   o,
-		jitter:    rand.New(rand.NewPCG(o.Nonce, 0)),
-		peers:     make([]peer, o.Config.N()),
-		graceEnds: Never,
-		views:     make([]uint64, o.Config.Chains),
-		requests:  map[uint64]*request{},
-		nextChain: int(o.Nonce % uint64(o.Config.Chains)), // so that one-shot processes spread out
-		latency:   latency{mean: firstLatency},
+		Options:       o,
+		jitter:        rand.New(rand.NewPCG(o.Nonce, 0)),
+		peers:         make([]peer, o.Config.N()),
+		graceEnds:     Never,
+		views:         make([]uint64, o.Config.Chains),
+		requests:      map[uint64]*request{},
+		nextChain:     int(o.Nonce % uint64(o.Config.Chains)), // so that one-shot processes spread out
+		latency:       latency{mean: firstLatency},
+		muting:        muting{muted: o.Own},
+		queries:       queries{prober: read.Prober{Secret: o.Secret}, byID: map[uint64]*query{}},
+		subscriptions: subscriptions{renewAt: Never},
 	}
 }
 
@@ -133,14 +152,19 @@ func (c *Caller) Tick(now time.Duration) {
 		c.chooseBirth()
 	}
 	c.retryDue()
+	c.renewSubscriptions()
 }
 
 // NextTick is when Tick is next needed.
 func (c *Caller) NextTick() time.Duration {
-	if len(c.timers) == 0 {
-		return c.graceEnds
+	next := min(c.graceEnds, c.renewAt)
+	if len(c.timers) > 0 {
+		next = min(next, c.timers[0].due())
 	}
-	return min(c.graceEnds, c.timers[0].due())
+	for _, b := range c.batches {
+		next = min(next, c.batchDue(b))
+	}
+	return next
 }
 
 // Connected says that a link to the replica has come up.
@@ -151,6 +175,13 @@ func (c *Caller) Connected(replica int) {
 			c.send(replica, evidence)
 		}
 	}
+	if c.muted {
+		c.sendMute(replica)
+	}
+	for _, b := range c.batches {
+		c.send(replica, c.queryOf(b, b.latest(), 0))
+	}
+	c.resubscribe(replica)
 	for _, r := range c.outstanding() {
 		if r.broadcast || c.primary(r) == replica {
 			c.send(replica, r.Request)
@@ -187,6 +218,10 @@ func (c *Caller) Receive(from int, m wire.ToClient) {
 		c.onBusy(from, m)
 	case *wire.Evidence:
 		c.onEvidence(from, m)
+	case *wire.QueryReply:
+		c.onQueryReply(from, m)
+	case *wire.Events:
+		c.onEvents(from, m)
 	}
 }
 
@@ -210,7 +245,8 @@ func (c *Caller) SubmitCommand(next wire.Command) (sequence uint64, ok bool) {
 		cmd = &command{replies: make([]commandReply, levels*len(c.peers))}
 	}
 	// Only final answers make room, so they are awaited once it runs short.
-	next.Patient = next.Patient && c.bytes+len(body) <= MaxBytes/2 && c.next-c.done < wire.SessionWindow/2
+	// An own node learns of a hybrid commit only from the votes that patience would hold back.
+	next.Patient = next.Patient && !c.Own && c.bytes+len(body) <= MaxBytes/2 && c.next-c.done < wire.SessionWindow/2
 	cmd.Command = next
 	if next.Receipt {
 		cmd.digest = crypt.Hash(body)
@@ -234,10 +270,14 @@ func (c *Caller) Abandon(sequence uint64) {
 }
 
 // HasOutput reports whether Drain has anything to give besides new requests.
-func (c *Caller) HasOutput() bool { return len(c.out.Sends)+len(c.out.Events) > 0 }
+func (c *Caller) HasOutput() bool {
+	return len(c.out.Sends)+len(c.out.Events)+len(c.out.Answers)+len(c.out.Ready)+len(c.out.Own) > 0
+}
 
-// Drain signs the commands that are waiting, and returns what there is to do.
+// Drain sends the commands and queries that are waiting, and returns what there is to do.
 func (c *Caller) Drain() Output {
+	c.advanceQueries()
+	c.refuseSubscriptions()
 	c.signWaiting()
 	out := c.out
 	c.out = Output{}
@@ -266,6 +306,8 @@ func (c *Caller) finish(sequence uint64, cmd *command) {
 	}
 	c.unsigned = max(c.unsigned, c.done)
 }
+
+func (c *Caller) ownRoute() wire.Route { return wire.Route{Client: c.Key.Public(), Nonce: c.Nonce} }
 
 func (c *Caller) send(to int, m wire.ToReplica) {
 	if c.peers[to].connected {

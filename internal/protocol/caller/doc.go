@@ -7,5 +7,6 @@
 // input or until [Caller.NextTick]. Each accepted result is an [Event].
 //
 // Start with caller.go. Then request.go and retry.go show how commands are sent, and reply.go how results
-// are accepted.
+// are accepted. query.go and batch.go read without the log, subscribe.go follows events, and own.go takes
+// the word of the client's own node.
 package caller

@@ -26,6 +26,8 @@ func (c *Caller) Follow(config *cluster.Config) {
 		c.restartTimer(r)
 	}
 	heap.Init(&c.timers)
+	c.restartBatches()
+	c.restartSubscriptions()
 	// Evidence counts for as long as the key that it is against.
 	for _, p := range old {
 		for i := 0; p.evidence != nil && i < len(c.peers); i++ {

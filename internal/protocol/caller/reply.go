@@ -69,16 +69,9 @@ func (c *Caller) onReply(from int, reply *wire.Reply) {
 	}
 	for i := range reply.Results {
 		result := &reply.Results[i]
-		cmd := c.command(result.Sequence)
-		switch {
-		case cmd == nil || cmd.request == nil || cmd.request.Session != reply.Session:
+		cmd := c.awaiting(reply, result, final)
+		if cmd == nil {
 			continue
-		case result.Outcome < wire.OK || result.Outcome > wire.Denied:
-			continue
-		case !final && (!cmd.Early || cmd.answer.outcome != 0):
-			continue
-		case !final && result.Outcome == wire.Expired:
-			continue // it may be about a late copy, with the real result still to come
 		}
 		replies := cmd.replies[int(reply.Level-wire.Voted)*len(c.peers):][:len(c.peers)]
 		latest.result, latest.voucher = fingerprintOf(result), nil
@@ -94,18 +87,44 @@ func (c *Caller) onReply(from int, reply *wire.Reply) {
 			continue
 		}
 		event := Event{Sequence: result.Sequence, Final: final, Result: *result, Alarm: c.alarmed(replies)}
-		switch {
-		case final:
-			event.Undone = latest.result.contradicts(cmd.answer)
+		if final {
 			event.Receipt = c.receipt(cmd, replies, latest)
-			c.finish(result.Sequence, cmd)
-		case event.Alarm:
-			continue
-		default:
-			cmd.answer = latest.result
-			c.allowPostponement(cmd)
 		}
-		c.out.Events = append(slices.Grow(c.out.Events, len(reply.Results)-i), event)
+		c.out.Events = slices.Grow(c.out.Events, len(reply.Results)-i)
+		c.accept(cmd, event, latest.result, false)
+	}
+}
+
+// awaiting returns the command that a result could answer, or nil.
+func (c *Caller) awaiting(reply *wire.Reply, result *wire.Result, final bool) *command {
+	switch cmd := c.command(result.Sequence); {
+	case cmd == nil || cmd.request == nil || cmd.request.Session != reply.Session:
+	case result.Outcome < wire.OK || result.Outcome > wire.Denied:
+	case !final && (!cmd.Early || cmd.answer.outcome != 0):
+	case !final && result.Outcome == wire.Expired: // it may be about a late copy, with the real result still to come
+	default:
+		return cmd
+	}
+	return nil
+}
+
+// accept acts on a result that a correct replica has given. own says that it was the client's own node.
+func (c *Caller) accept(cmd *command, event Event, result fingerprint, own bool) {
+	query := cmd.query
+	switch {
+	case event.Final:
+		event.Undone = result.contradicts(cmd.answer)
+		c.finish(event.Sequence, cmd)
+	case event.Alarm:
+		return
+	default:
+		cmd.answer = result
+		c.allowPostponement(cmd)
+	}
+	if query != nil {
+		c.onLoggedResult(query, event, own)
+	} else {
+		c.out.Events = append(c.out.Events, event)
 	}
 }
 

@@ -72,6 +72,7 @@ func (c *Caller) retryDue() {
 			r.retries++
 			c.restartTimer(r)
 			c.trim(r)
+			c.repeatToOwn(r)
 			c.sendToEveryone(r.Request)
 		} else {
 			r.toPrimary = Never

@@ -88,6 +88,9 @@ func (c *Chain) fillBacklog() {
 		b := c.find(height, digest)
 		if b == nil || steps >= headersPerStep {
 			gap := int(min(height-l.top().Height, wire.MaxHeaders))
+			if gap == 1 && c.passive() {
+				gap = 0 // it holds no payloads, so asking for the block saves a round trip
+			}
 			c.fetch(wire.Fetch{Height: height, Digest: digest, Ancestors: gap}, anyone, c.fetchDelay(height))
 			break
 		}
@@ -178,6 +181,9 @@ func (c *Chain) FinalBusy() uint64 { return c.backlog.busy }
 
 // Prunable lowers a height so that no block up to it is needed for a report.
 func (c *Chain) Prunable(height uint64) uint64 {
+	if c.passive() {
+		return height
+	}
 	if c.state.LastVote.Above(c.state.Lock.Ref) {
 		return min(height, c.state.Root.Height)
 	}

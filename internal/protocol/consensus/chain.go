@@ -40,7 +40,8 @@ type Host interface {
 
 // Options configure a Chain.
 type Options struct {
-	Config    *cluster.Config
+	Config *cluster.Config
+	// ID is the replica's index, or Passive.
 	ID, Chain int
 	Identity  crypt.Signer
 	Verifier  crypt.Verifier
@@ -85,6 +86,8 @@ type Chain struct {
 
 	// unattested holds this replica's votes that await the USIG, oldest first.
 	unattested []*block
+	// expected is, on a passive chain, the parent of the last final block that each member sent.
+	expected []crypt.Digest
 	// limit is the highest block that other chains leave room for.
 	limit uint64
 }
@@ -112,6 +115,10 @@ func New(o Options, saved *wire.ChainState, executed wire.Ref) (*Chain, error) {
 	if saved != nil {
 		c.state = *saved
 	}
+	if c.passive() {
+		c.beginPassive()
+		return c, nil
+	}
 	lock := c.state.Lock
 	c.recentQCs[lock.Ref] = &lock
 	c.change.entered[c.id] = c.state.View
@@ -125,6 +132,10 @@ func New(o Options, saved *wire.ChainState, executed wire.Ref) (*Chain, error) {
 // Receive takes a message from another replica.
 func (c *Chain) Receive(from int, message wire.Message) {
 	c.unsettled = true
+	if c.passive() {
+		c.receiveFinal(from, message)
+		return
+	}
 	switch m := message.(type) {
 	case *wire.Proposal:
 		c.onProposal(from, m)
@@ -159,6 +170,16 @@ func (c *Chain) Advance() {
 		return
 	}
 	c.fetcher.round++
+	if c.passive() {
+		c.fillBacklog()
+	} else {
+		c.takePart()
+	}
+	c.sendFetches()
+	c.unsettled = false
+}
+
+func (c *Chain) takePart() {
 	c.followRequests()
 	c.reportUnsealed()
 	c.open()
@@ -170,8 +191,6 @@ func (c *Chain) Advance() {
 	c.fillBacklog()
 	c.sweep()
 	c.findBranch()
-	c.sendFetches()
-	c.unsettled = false
 }
 
 // State returns what must be saved, if it has changed since the last call.

@@ -54,6 +54,14 @@ func (c *Chain) sendDeferred() {
 	}
 }
 
+// Hurry sends what is held back, because a reader waits for the blocks so far to become final.
+func (c *Chain) Hurry() {
+	c.deferral.urgent = max(c.deferral.urgent, c.Height())
+	if c.deferral.until > c.now {
+		c.deferral.until, c.unsettled = c.now, true
+	}
+}
+
 // NextTick is when Advance next has something to do that cannot wait for a heartbeat.
 func (c *Chain) NextTick() time.Duration {
 	if c.deferral.until == 0 {

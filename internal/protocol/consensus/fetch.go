@@ -105,7 +105,7 @@ func (c *Chain) transitTime() time.Duration { return c.timer.base / 16 }
 
 // fetchDelay is how long to wait before fetching a final block. Only a recent one may still be on its way.
 func (c *Chain) fetchDelay(height uint64) time.Duration {
-	if height+2 < c.provenHeight() {
+	if height+2 < c.provenHeight() || c.passive() {
 		return 0
 	}
 	return c.transitTime()
@@ -173,7 +173,7 @@ func (c *Chain) sendFetches() {
 			wait := c.fetchWait(p.tries)
 			p.due = max(p.due, min(f.answeredAt+wait, p.askedAt+maxQueueWaits*wait))
 		}
-		if c.now >= p.due && c.config.N() > 1 {
+		if c.now >= p.due && (c.config.N() > 1 || c.passive()) {
 			c.ask(p)
 		}
 		f.nextDue = min(f.nextDue, p.due)

@@ -53,6 +53,9 @@ func (l *lag) needsHelp(theirs, ours wire.Ref) bool {
 
 // Progress says how far this replica is.
 func (c *Chain) Progress() wire.Progress {
+	if c.passive() {
+		return wire.Progress{FinalHeight: c.provenHeight()}
+	}
 	return wire.Progress{
 		View: c.state.View, Requested: c.change.requested[c.id],
 		LockView: c.state.Lock.View, LockHeight: c.state.Lock.Height, FinalHeight: c.provenHeight(),

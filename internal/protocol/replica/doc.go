@@ -2,7 +2,8 @@
 // the other members, runs them, and answers. It has no goroutines, clock or network, and it
 // reaches the disk only through storage.Store, so the simulator can run it unchanged.
 //
-// The main type is Replica. A Leaver takes its place on a replica that has been removed.
+// The main type is Replica. A Leaver takes its place on a replica that has been removed. A Replica
+// can also be an observer, which uses only some of its parts (observer.go).
 //
 // # Driving a replica
 //
@@ -34,6 +35,8 @@
 //	backup      snapshots for administrators
 //	reconfig    epochs, handovers and readmission requests
 //	ordering    making blocks on a primary, and timing the primary on a backup
+//	reads       reads that skip the log, and subscriptions to events
+//	observers   the observers that follow a member
 //
 // Start reading at New, which connects the parts, and then at Drain. To follow a command, read
 // Submit, ordering.Proposer.Propose and Execute.

@@ -22,13 +22,21 @@ func (r *Replica) NextTick() time.Duration {
 	if r.handover.Done() {
 		return r.hostNow + r.env.ViewTimeout
 	}
-	return r.hostNow + max(0, min(r.nextHeartbeat, r.proposer.NextBlock(), r.chains.Get(0).NextTick())-r.env.Now())
+	next := min(r.nextHeartbeat, r.reader.NextTick(), r.observers.NextTick())
+	if !r.env.Observing() {
+		next = min(next, r.proposer.NextBlock(), r.chains.Get(0).NextTick())
+	}
+	return r.hostNow + max(0, next-r.env.Now())
 }
 
 // Drain takes every step that is possible, and returns what the host must do.
 // After an error the replica is dead, and the host must release nothing more.
 func (r *Replica) Drain() (Output, error) {
-	if !r.stopped() {
+	switch {
+	case r.stopped():
+	case r.env.Observing():
+		r.observe()
+	default:
 		r.takeSteps()
 	}
 	return r.env.TakeOutput()
@@ -58,6 +66,9 @@ func (r *Replica) takeSteps() {
 	}
 	r.timer.Start()
 	r.sendStatus(heartbeatDue)
+	r.reader.Advance()
+	r.attester.AskStatuses()
+	r.observers.SendProofs(r.handover.Ending())
 	r.handover.Advance()
 }
 
@@ -90,6 +101,8 @@ func (r *Replica) heartbeat() {
 	r.snapshots.Heartbeat()
 	r.transfer.Heartbeat()
 	r.backups.Heartbeat()
+	r.queries.Heartbeat()
+	r.observers.Heartbeat()
 	r.checkpoints.ReleaseGenesis()
 	r.handover.Heartbeat()
 	r.proposer.DropUntimely()

@@ -5,12 +5,12 @@ import "github.com/duobft/duobft/internal/protocol/state"
 // executeBudget is how much one Execute may do, in the units of state.MaxBlockWork.
 const executeBudget = 4 << 20
 
-// Execute runs some of the blocks that are ready, and reports whether it did anything.
+// Execute runs some of the blocks and queries that are ready, and reports whether it did anything.
 // The host calls it after Drain, so that votes leave before the work starts.
 func (r *Replica) Execute() bool {
 	worked := !r.stopped() && !r.checkpoints.Diverged() && r.execute()
 	r.handover.SetIdle(!worked)
-	return worked
+	return !r.stopped() && r.queries.Serve() || worked
 }
 
 func (r *Replica) execute() bool {
@@ -43,6 +43,7 @@ func (r *Replica) finalizeNext() bool {
 	}
 	r.checkpoints.OnFinalBlock(weightBefore)
 	r.backups.OnFinalBlock(block.Ran)
+	r.queries.OnFinalBlock()
 	r.handover.Endorse()
 	return true
 }

@@ -16,7 +16,15 @@ func (r *Replica) Receive(from int, e wire.Envelope) {
 		r.fromLeaver(from, e.Message)
 		return
 	}
+	if r.env.Observing() {
+		r.receiveAsObserver(from, e)
+		return
+	}
 	switch m := e.Message.(type) {
+	case *wire.Probe:
+		r.reader.OnProbe(from, m)
+	case *wire.Position:
+		r.reader.OnPosition(from, m)
 	case *wire.Endorsement:
 		r.handover.OnEndorsement(from, m)
 	case *wire.Status:
@@ -56,6 +64,7 @@ func (r *Replica) onSnapshot() {
 	r.timer.OnSnapshot()
 	r.proposer.OnSnapshot()
 	r.clients.NoticeAll()
+	r.queries.DropViews()
 }
 
 // Attach starts answering a client's route. The client first gets any evidence, and a Notice.
@@ -65,14 +74,23 @@ func (r *Replica) Attach(route wire.Route) { r.clients.Attach(route) }
 func (r *Replica) Detach(route wire.Route) {
 	r.clients.Detach(route)
 	r.backups.Detach(route)
+	r.observers.Detach(route)
 }
 
 // Submit takes a message from a client whose key the link has proved.
 func (r *Replica) Submit(route wire.Route, message wire.ToReplica) {
-	if r.stopped() {
+	if r.stopped() || r.env.Observing() {
 		return
 	}
 	switch m := message.(type) {
+	case *wire.Query:
+		r.queries.OnQuery(route, m)
+	case *wire.Subscribe:
+		r.queries.OnSubscribe(route, m)
+	case *wire.Mute:
+		r.clients.OnMute(route, m)
+	case *wire.Tunnel:
+		r.fromObserver(route, m.Envelope)
 	case *wire.Evidence:
 		r.evidence.OnEvidence(m)
 	case *wire.Guest:
@@ -112,6 +130,13 @@ func (r *Replica) repeat(request *wire.Request, level wire.Level, layers int) (a
 func (r *Replica) Attested(answers []usig.Statement) {
 	if !r.stopped() {
 		r.attester.OnAnswers(answers)
+	}
+}
+
+// Statuses takes the USIG's answers to Output.Nonces, or nil if it has given none.
+func (r *Replica) Statuses(answers []usig.Status) {
+	if !r.stopped() {
+		r.attester.OnStatuses(answers)
 	}
 }
 

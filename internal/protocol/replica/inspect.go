@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/duobft/duobft/internal/protocol/crypt"
+	"github.com/duobft/duobft/internal/protocol/replica/peers"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
@@ -43,6 +44,8 @@ type Vitals struct {
 	// Waiting is the load of the pool, in the units of Options.PoolCommands.
 	Waiting int
 	Clients int
+	// Observers counts those that follow this member.
+	Observers int
 	// Alarm says that some USIG is known to be broken.
 	Alarm bool
 }
@@ -50,6 +53,7 @@ type Vitals struct {
 // Vitals describes the replica to its host, and changes nothing.
 func (r *Replica) Vitals() Vitals {
 	v := Vitals{Info: r.Info(), Heard: make([]bool, r.env.Config.N()), Waiting: r.pool.Load(), Clients: r.clients.Len(), Alarm: r.evidence.Alarmed()}
+	v.Observers = r.observers.Len()
 	var heights []uint64
 	for peer := range v.Heard {
 		if status := r.peers.Recent(peer, silentTimeouts); status != nil {
@@ -78,4 +82,8 @@ func (r *Replica) Sizes(visit func(name string, size, limit int)) {
 	report("own checkpoints", r.checkpoints.Size)
 	report("backups", r.backups.Size)
 	report("checkpoint marks", r.checkpoints.Marks)
+	report("rounds of reads", r.reader.Size)
+	report("USIG statuses", r.attester.Size)
+	r.queries.Sizes(visit)
+	visit("observers", r.observers.Len(), peers.MaxObservers)
 }

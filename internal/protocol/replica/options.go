@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/internal/protocol/cluster"
+	"github.com/duobft/duobft/internal/protocol/consensus"
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/state"
 	"github.com/duobft/duobft/internal/protocol/storage"
@@ -20,11 +21,17 @@ const (
 	DefaultChunkBytes   = 1 << 20
 )
 
+// ObserverID makes a replica an observer, which needs no Identity and no USIG. It follows the final
+// blocks without voting. Its host carries its messages in a wire.Tunnel, over a client's connections.
+const ObserverID = consensus.Passive
+
 // Options are what a replica is made from. A number that is left at zero gets its default.
 type Options struct {
 	Config *cluster.Config
-	// ID is the replica's index in Config.
-	ID       int
+	// ID is the replica's index in Config, or ObserverID.
+	ID int
+	// Secret must be drawn at random for each Replica. The nonces of its reads are made from it.
+	Secret   crypt.Digest
 	Identity crypt.Signer
 	Verifier crypt.Verifier
 	Store    storage.Store

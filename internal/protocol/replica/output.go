@@ -11,6 +11,8 @@ type (
 	Send = env.Send
 	// Answer is a message for an attached client.
 	Answer = env.Answer
+	// Readable ends some of the replica's own reads.
+	Readable = env.Readable
 	// Event is something that the replica did.
 	Event = env.Event
 	// EventKind is one of the constants below, or one of package consensus.

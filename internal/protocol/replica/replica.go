@@ -15,15 +15,17 @@ import (
 	"github.com/duobft/duobft/internal/protocol/replica/env"
 	"github.com/duobft/duobft/internal/protocol/replica/evidence"
 	"github.com/duobft/duobft/internal/protocol/replica/execution"
+	"github.com/duobft/duobft/internal/protocol/replica/observers"
 	"github.com/duobft/duobft/internal/protocol/replica/ordering"
 	"github.com/duobft/duobft/internal/protocol/replica/peers"
 	"github.com/duobft/duobft/internal/protocol/replica/pool"
+	"github.com/duobft/duobft/internal/protocol/replica/reads"
 	"github.com/duobft/duobft/internal/protocol/replica/reconfig"
 	"github.com/duobft/duobft/internal/protocol/state"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
-// Replica is one member of a cluster, for one epoch. It is not safe for concurrent use.
+// Replica is one member or observer of a cluster, for one epoch. It is not safe for concurrent use.
 type Replica struct {
 	env         *env.Env
 	peers       *peers.Table
@@ -41,6 +43,9 @@ type Replica struct {
 	handover    *reconfig.Handover
 	proposer    *ordering.Proposer
 	timer       *ordering.Timer
+	reader      *reads.Reader
+	queries     *reads.Server
+	observers   *observers.Server
 
 	// hostNow is the host's clock at the last Tick, and ticked says that there has been one.
 	hostNow       time.Duration
@@ -82,7 +87,7 @@ func New(o Options) (*Replica, error) {
 func assemble(o Options, final *state.State) *Replica {
 	e := env.New(env.Setup{
 		Config: o.Config, ID: o.ID, Identity: o.Identity, Verifier: o.Verifier, Store: o.Store, State: final,
-		Log: o.Log, Observer: o.Observer, ViewTimeout: o.ViewTimeout, ChunkBytes: o.ChunkBytes,
+		Log: o.Log, Observer: o.Observer, ViewTimeout: o.ViewTimeout, ChunkBytes: o.ChunkBytes, Secret: o.Secret,
 	})
 	r := &Replica{env: e, application: o.Application, announced: announced{chains: make([]wire.Progress, o.Config.Chains)}}
 	r.peers = peers.New(e)
@@ -102,6 +107,10 @@ func assemble(o Options, final *state.State) *Replica {
 	filter := ordering.NewFilter(e, r.chains, r.readmission, r.checkpoints.Diverged)
 	r.proposer = ordering.NewProposer(e, r.chains, r.pool, filter, ordering.BlockSize{Commands: o.BlockCommands, Bytes: o.BlockBytes})
 	r.timer = ordering.NewTimer(e, r.chains, r.pool, filter)
+	parts := reads.Parts{Chains: r.chains, Attester: r.attester, Executor: r.executor, Diverged: r.checkpoints.Diverged}
+	r.reader = reads.NewReader(e, parts)
+	r.queries = reads.NewServer(e, parts, r.clients)
+	r.observers = observers.NewServer(e, r.peers, r.chains, r.snapshots.Forget)
 	return r
 }
 
@@ -109,6 +118,7 @@ func assemble(o Options, final *state.State) *Replica {
 func (r *Replica) abandonState() {
 	r.executor.RollBackAll()
 	r.clients.DropPostponed()
+	r.queries.DropViews()
 }
 
 // load recovers the parts from the store. The epoch comes first, because entering
@@ -134,6 +144,7 @@ func (r *Replica) load() error {
 func (r *Replica) Close() {
 	r.checkpoints.Close()
 	r.backups.Close()
+	r.queries.DropViews()
 }
 
 // stopped reports whether the replica has failed or left its epoch. It must then take no further step.

@@ -37,6 +37,9 @@ func (r *Replica) sendStatus(due bool) {
 			r.env.Send(leaver, status)
 		}
 	}
+	for observer := range r.peers.Observers() {
+		r.env.Send(observer, status)
+	}
 }
 
 func (r *Replica) onStatus(from int, status *wire.Status) {

@@ -83,5 +83,5 @@ func (s *State) begin() error {
 	s.batch.DeleteRange(generationRange(s.position.generation ^ 1))
 	s.batch.Delete(stagingKey)
 	s.batch.Set(positionKey, s.position.encode())
-	return s.final.store.Apply(&s.batch)
+	return s.store.Apply(&s.batch)
 }

@@ -10,5 +10,6 @@
 //
 // Start with state.go and run.go. Then session.go shows how a command runs only once, layers.go how writes
 // are undone, and digest.go how the state's digest is kept up to date. migration.go converts the
-// application's records when a new version takes effect.
+// application's records when a new version takes effect. events.go keeps what commands emit, and view.go
+// and query.go serve reads that change nothing.
 package state

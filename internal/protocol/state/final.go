@@ -25,15 +25,19 @@ type pair struct {
 // finalState reads final state from the store. A failed read looks like an
 // absent key and sets fault, which must be checked before any result is used.
 type finalState struct {
-	store      storage.Store
+	store      storage.Reader
 	generation byte
 	fault      error
 
 	// cache is direct-mapped, and also remembers absent keys. It serves hot keys, and the write that
 	// follows a read. Large entries stay out of it, and large holds the last of them.
-	cache   [cacheSlots]pair
+	cache   []pair
 	large   pair
 	scratch []byte
+}
+
+func newFinalState(store storage.Reader, generation byte, cacheSlots int) finalState {
+	return finalState{store: store, generation: generation, cache: make([]pair, cacheSlots)}
 }
 
 func (f *finalState) fail(err error) {
@@ -59,7 +63,7 @@ func (f *finalState) storeKey(key string) []byte {
 }
 
 func (f *finalState) place(storeKey []byte) *pair {
-	return &f.cache[crc32.Checksum(storeKey, castagnoli)%cacheSlots]
+	return &f.cache[crc32.Checksum(storeKey, castagnoli)%uint32(len(f.cache))]
 }
 
 func (f *finalState) remember(place *pair, p pair) {

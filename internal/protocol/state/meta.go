@@ -67,7 +67,7 @@ func (p *position) decode(data []byte) error {
 
 func (s *State) loadMeta() error {
 	s.position.config, s.position.tips = s.config.Number, wire.GenesisCheckpoint(s.config).Tips
-	data, found, err := s.final.store.Get(positionKey)
+	data, found, err := s.store.Get(positionKey)
 	if err == nil && found {
 		err = s.position.decode(data)
 	}
@@ -80,7 +80,7 @@ func (s *State) loadMeta() error {
 	}
 	s.final.generation = s.position.generation
 
-	data, summed, err := s.final.store.Get(accumulatorKey)
+	data, summed, err := s.store.Get(accumulatorKey)
 	switch {
 	case err != nil:
 		return err

@@ -142,14 +142,14 @@ func describeFailure(version int, key string, message []byte) string {
 }
 
 // Version is the version of the application that is in force.
-func (tx *Tx) Version() int { return tx.version }
+func (tx *Tx) Version() int { return tx.config.InForce().Version }
 
 // RecordVersion is the version that the record with a key has been migrated to, or would have been if there were one.
 func (tx *Tx) RecordVersion(key []byte) int {
 	if !tx.admit(key) {
-		return tx.version
+		return tx.Version()
 	}
-	p := &tx.state.progress
+	p := tx.progress
 	if string(key) < p.next {
 		return p.target
 	}

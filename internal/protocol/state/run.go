@@ -1,6 +1,7 @@
 package state
 
 import (
+	"bytes"
 	"slices"
 
 	"github.com/duobft/duobft/internal/protocol/crypt"
@@ -38,6 +39,7 @@ func (s *State) Run(block wire.Ref, payload *wire.Payload) ([]Ran, error) {
 		ran[i] = s.runRequest(r)
 	}
 	s.flushSessions()
+	s.flushEvents()
 	s.closeTop()
 	if s.final.fault != nil {
 		return nil, s.final.fault
@@ -82,24 +84,60 @@ func (s *State) runRequest(r *wire.Request) Ran {
 				continue // signing a receipt again would starve them too
 			}
 		} else if result.Sequence >= session.floor {
-			if command.System {
-				result.Outcome, result.Value = s.change(r.Client, command.Body)
-			} else {
-				result.Outcome, result.Value = s.execute(s.app, caller, command.Body)
-			}
-			kept := s.keep(result.Sequence, result.Outcome, result.Value)
-			if command.Receipt && !command.System { // a system command's result must not pass for the application's
-				kept.voucher = &wire.Voucher{Command: crypt.Hash(command.Body), Slot: s.runningSlot()}
-				result.Voucher = kept.voucher
-				s.work += voucherWork
-			}
-			session.entries = slices.Insert(session.entries, at, kept)
+			session.entries = slices.Insert(session.entries, at, s.runCommand(r.Client, caller, command, &result))
 			session.changed = true
 			ran.Fresh++
 		}
 		ran.Results = append(ran.Results, result)
 	}
 	return ran
+}
+
+// runCommand fills in a new command's result, and returns what its session is to remember.
+func (s *State) runCommand(client crypt.PublicKey, caller string, command wire.Command, result *wire.Result) entry {
+	switch {
+	case !command.System:
+		result.Outcome, result.Value = s.execute(s.app, caller, command.Body)
+	case s.queryPrefix != nil && bytes.HasPrefix(command.Body, s.queryPrefix):
+		result.Outcome, result.Value = s.query(caller, command.Body[len(s.queryPrefix):])
+		return entry{sequence: result.Sequence, outcome: wire.Forgotten} // a client that missed the result asks anew
+	default:
+		result.Outcome, result.Value = s.change(client, command.Body)
+	}
+	kept := s.keep(result.Sequence, result.Outcome, result.Value)
+	if command.Receipt && !command.System { // a system command's result must not pass for the application's
+		kept.voucher = &wire.Voucher{Command: crypt.Hash(command.Body), Slot: s.runningSlot()}
+		result.Voucher = kept.voucher
+		s.work += voucherWork
+	}
+	return kept
+}
+
+// beginTx returns the Tx for a command of the running block.
+func (s *State) beginTx(caller string) *Tx {
+	return &Tx{
+		state: &s.layeredState, config: s.config, log: s.log, panicLogged: &s.panicLogged, progress: &s.progress,
+		caller: caller, workLimit: s.work + MaxCommandWork,
+	}
+}
+
+// execute runs one command, and undoes its writes if it fails. What it returns
+// means nothing if the store has failed.
+func (s *State) execute(app App, caller string, command []byte) (wire.Outcome, []byte) {
+	mark, tx := s.mark(), s.beginTx(caller)
+	outcome, value := tx.run(app, command)
+	if outcome == wire.OK {
+		s.emitted = append(s.emitted, tx.emitted...)
+	} else {
+		s.revert(mark)
+	}
+	return outcome, value
+}
+
+// query runs a query that has come through the log.
+func (s *State) query(caller string, body []byte) (wire.Outcome, []byte) {
+	s.flushEvents() // so that the next event's position follows those of earlier commands
+	return s.beginTx(caller).query(s.app, body)
 }
 
 func refuse(r *wire.Request, outcome wire.Outcome) []wire.Result {

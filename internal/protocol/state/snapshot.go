@@ -31,7 +31,7 @@ func (s *Snapshot) TakePassed() (bytes int) {
 
 // Snapshot holds final state as it is now. It copies nothing.
 func (s *State) Snapshot() *Snapshot {
-	return &Snapshot{store: s.final.store.Snapshot(), generation: s.position.generation}
+	return &Snapshot{store: s.store.Snapshot(), generation: s.position.generation}
 }
 
 // Release lets the store drop what has since been overwritten.

@@ -27,7 +27,7 @@ type Staging struct {
 // staged and starts afresh.
 func (s *State) Stage(checkpoint wire.Checkpoint) (*Staging, error) {
 	st := &Staging{SnapshotChecker: SnapshotChecker{checkpoint: checkpoint}, state: s, digest: crypt.Hash(checkpoint.Text(s.config.ID, s.config.Number))}
-	saved, _, err := s.final.store.Get(stagingKey)
+	saved, _, err := s.store.Get(stagingKey)
 	if err != nil {
 		return nil, fmt.Errorf("read the staged snapshot: %w", err)
 	}
@@ -66,7 +66,9 @@ func (st *Staging) Install() error {
 	batch.DeleteRange(generationRange(s.position.generation))
 	s.forgetAllUndo(&batch)
 	s.position = position{generation: st.generation(), config: s.config.Number, slot: c.Slot, weight: c.Weight, bytes: c.Bytes, tips: slices.Clone(c.Tips)}
-	s.final = finalState{store: s.final.store, generation: s.position.generation, fault: s.final.fault}
+	fault := s.final.fault
+	s.final = newFinalState(s.store, s.position.generation, cacheSlots)
+	s.final.fail(fault)
 	s.sum.words, s.root = st.sum.words, c.Root
 	batch.Set(positionKey, s.position.encode())
 	batch.Set(accumulatorKey, s.sum.encode())
@@ -84,7 +86,7 @@ func (st *Staging) Discard() error {
 
 func (st *Staging) apply(batch *storage.Batch) error {
 	final := &st.state.final
-	if err := final.store.Apply(batch); err != nil {
+	if err := st.state.store.Apply(batch); err != nil {
 		final.fail(fmt.Errorf("write the staged snapshot: %w", err))
 	}
 	return final.fault

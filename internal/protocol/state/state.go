@@ -44,6 +44,8 @@ const (
 	ringKey      = "q" // the extent of resultSpace
 	endedKey     = "e" // the fingerprint of the last configuration that a change ended
 	progressKey  = "v" // how far the application's records have been migrated
+	eventSpace   = "l" // + the position of the last of them: some events
+	eventsKey    = "m" // the extent of eventSpace
 	nextKey      = "x" // the configuration that the change named
 )
 
@@ -54,6 +56,7 @@ type State struct {
 	clients map[crypt.PublicKey]string
 	app     App
 	log     *slog.Logger
+	store   storage.Store
 
 	enact       Enactor
 	fingerprint crypt.Digest
@@ -67,11 +70,17 @@ type State struct {
 	sum      accumulator
 	root     crypt.Digest // of sum; zero when it has to be computed again
 
-	sessions   blockSessions
-	ringBudget uint64
+	sessions                blockSessions
+	ringBudget, eventBudget uint64
+	// queryPrefix begins a system command that is a query. It is nil under rules that have none.
+	queryPrefix []byte
 	// These are of the running block.
 	panicLogged, ended bool
 	progress           Progress
+	emitted            []wire.Event
+
+	// frozen is the last copy that a View took of some layers.
+	frozen frozenLayers
 
 	batch   storage.Batch
 	entries []entry // scratch for decoding a session outside Run
@@ -88,8 +97,12 @@ func Open(store storage.Store, config *cluster.Config, app App, log *slog.Logger
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
-	s := &State{config: config, clients: config.ClientNames(), app: app, log: log, ringBudget: ringBudget, fingerprint: config.Fingerprint()}
-	s.final.store = store
+	s := &State{config: config, clients: config.ClientNames(), app: app, log: log, fingerprint: config.Fingerprint()}
+	s.ringBudget, s.eventBudget = ringBudget, eventBudget
+	s.store, s.final = store, newFinalState(store, 0, cacheSlots)
+	if config.HasQueries() {
+		s.queryPrefix = wire.QueryCommand(config.ID, nil)
+	}
 	err := s.loadMeta()
 	if err == nil {
 		err = s.begin()
@@ -105,6 +118,7 @@ func Open(store storage.Store, config *cluster.Config, app App, log *slog.Logger
 
 // Rollback undoes all layers but the lowest keep.
 func (s *State) Rollback(keep int) {
+	s.frozen = frozenLayers{}
 	for len(s.layers) > max(keep, 0) {
 		s.pop()
 	}
@@ -119,6 +133,7 @@ func (s *State) Finalize() error {
 		return errors.New("no block has run that could become final")
 	}
 	l := s.shift()
+	s.frozen = frozenLayers{}
 	defer s.batch.Reset()
 	for _, w := range l.writes {
 		if (w.old == nil) == (w.value == nil) && bytes.Equal(w.old, w.value) {
@@ -150,7 +165,7 @@ func (s *State) Finalize() error {
 		}
 	}
 	s.batch.Set(positionKey, s.position.encode())
-	if err := s.final.store.Apply(&s.batch); err != nil {
+	if err := s.store.Apply(&s.batch); err != nil {
 		s.final.fail(fmt.Errorf("write final state: %w", err))
 	}
 	return s.final.fault

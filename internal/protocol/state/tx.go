@@ -4,9 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"log/slog"
+	"math"
 	"runtime/debug"
 	"sync/atomic" //nolint:depguard // An application may keep a Tx and use it from a goroutine of its own.
 
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
@@ -17,7 +20,12 @@ var (
 	errKey    = fmt.Errorf("the application used a key of more than %d KiB, and the command was undone; use a shorter key", MaxKey>>10)
 	errValue  = fmt.Errorf("the application wrote a value of more than %d MiB, and the command was undone; spread it over several keys", MaxValue>>20)
 	errResult = fmt.Errorf("the result has more than %d bytes, and the command was undone; ask for less at a time", wire.MaxResult)
+	// ErrReadOnly ends a query or a read that tries to change something.
+	ErrReadOnly = errors.New("a query may only read, and this one tried to write or to emit an event; submit it as a command")
 )
+
+// noLimit is the work that a node allows for its own party's reads.
+const noLimit = math.MaxInt
 
 // appEnd is the first key after appSpace.
 const appEnd = "b"
@@ -26,10 +34,17 @@ const appEnd = "b"
 // copied on the way in and out, so nothing that the application keeps or
 // changes can reach the state.
 type Tx struct {
-	state     *State
+	state    *layeredState
+	config   *cluster.Config
+	progress *Progress
+	log      *slog.Logger
+	// panicLogged is shared with other commands, of which only the first to panic is logged.
+	panicLogged *bool
+
 	caller    string
-	version   int
 	workLimit int
+	readOnly  bool
+	emitted   []wire.Event
 	// stopped is why the command was cut off. It outlasts the panic that
 	// unwinds the application, which the application might recover.
 	stopped error
@@ -40,6 +55,9 @@ type Tx struct {
 
 // Caller is the name, in the cluster file, of the client that sent the command.
 func (tx *Tx) Caller() string { return tx.caller }
+
+// Unlimited reports whether this is a node's own read, which has no limit on its work or its result.
+func (tx *Tx) Unlimited() bool { return tx.workLimit == noLimit }
 
 // Get returns a key's value, and whether it has one.
 func (tx *Tx) Get(key []byte) ([]byte, bool) {
@@ -56,7 +74,7 @@ func (tx *Tx) Get(key []byte) ([]byte, bool) {
 
 // Set gives a key a value, which may be empty.
 func (tx *Tx) Set(key, value []byte) {
-	if !tx.admit(key) {
+	if !tx.admitWrite(key) {
 		return
 	}
 	if len(value) > MaxValue {
@@ -68,7 +86,7 @@ func (tx *Tx) Set(key, value []byte) {
 
 // Delete removes a key, if it is there.
 func (tx *Tx) Delete(key []byte) {
-	if tx.admit(key) {
+	if tx.admitWrite(key) {
 		tx.state.set(appSpace+string(key), nil)
 		tx.check()
 	}
@@ -99,7 +117,7 @@ func (tx *Tx) Scan(start, end []byte) iter.Seq2[[]byte, []byte] {
 func (tx *Tx) admit(key []byte) bool {
 	if tx.ended.Load() {
 		if !tx.warned.Swap(true) {
-			tx.state.log.Error("the application used a Tx after its command had ended, with no effect; do not keep a Tx",
+			tx.log.Error("the application used a Tx after its command had ended, with no effect; do not keep a Tx",
 				"stack", string(debug.Stack()))
 		}
 		return false
@@ -109,6 +127,14 @@ func (tx *Tx) admit(key []byte) bool {
 		tx.stop(errKey)
 	}
 	return true
+}
+
+func (tx *Tx) admitWrite(key []byte) bool {
+	admitted := tx.admit(key)
+	if admitted && tx.readOnly {
+		tx.stop(ErrReadOnly)
+	}
+	return admitted
 }
 
 func (tx *Tx) check() {
@@ -127,34 +153,30 @@ func (tx *Tx) stop(cause error) {
 	panic(cause)
 }
 
-// execute runs one command, and undoes its writes if it fails. What it returns
-// means nothing if the store has failed.
-func (s *State) execute(app App, caller string, command []byte) (wire.Outcome, []byte) {
-	mark := s.mark()
-	tx := &Tx{state: s, caller: caller, version: s.config.InForce().Version, workLimit: s.work + MaxCommandWork}
-	result, message, ok := s.call(app, tx, clone(command))
+// run runs the application, and ends the Tx. It leaves a failed command's writes for its caller to undo.
+func (tx *Tx) run(app App, command []byte) (wire.Outcome, []byte) {
+	result, message, ok := tx.call(app, clone(command))
 	tx.ended.Store(true)
 
 	switch {
 	case tx.stopped != nil:
 		message = tx.stopped.Error()
 	case !ok:
-	case len(result) > wire.MaxResult:
+	case len(result) > wire.MaxResult && !tx.Unlimited():
 		message = errResult.Error()
-	case s.work+len(result) > tx.workLimit:
+	case tx.state.work+len(result) > tx.workLimit:
 		message = errWork.Error()
 	default:
-		s.work += len(result)
+		tx.state.work += len(result)
 		return wire.OK, append([]byte(nil), result...)
 	}
-	s.revert(mark)
 	message = message[:min(len(message), MaxError)]
-	s.work += len(message)
+	tx.state.work += len(message)
 	return wire.Failed, append([]byte(nil), message...)
 }
 
 // call runs all of the application's code, its error's Error method included.
-func (s *State) call(app App, tx *Tx, command []byte) (result []byte, message string, ok bool) {
+func (tx *Tx) call(app App, command []byte) (result []byte, message string, ok bool) {
 	returned := false
 	defer func() {
 		if returned {
@@ -163,9 +185,9 @@ func (s *State) call(app App, tx *Tx, command []byte) (result []byte, message st
 		// What was thrown may hold an address or a path, so it stays out of the result.
 		cause := recover()
 		message = errPanic.Error()
-		if tx.stopped == nil && !s.panicLogged {
-			s.panicLogged = true
-			s.log.Error("the application panicked, and the command was undone", "caller", tx.caller,
+		if tx.stopped == nil && !*tx.panicLogged {
+			*tx.panicLogged = true
+			tx.log.Error("the application panicked, and the command was undone", "caller", tx.caller,
 				"panic", describe(cause), "stack", string(debug.Stack()))
 		}
 	}()

@@ -76,7 +76,7 @@ func (s *State) forgetAllUndo(batch *storage.Batch) {
 // SnapshotAt makes a snapshot of final state at an earlier slot, or returns nil if it cannot.
 func (s *State) SnapshotAt(slot uint64) (*Snapshot, error) {
 	old, next, bytes, sound := map[string][]byte{}, slot+1, 0, true
-	err := s.final.store.Scan(undoKey(next), undoKey(s.position.slot+1), func(key, record []byte) bool {
+	err := s.store.Scan(undoKey(next), undoKey(s.position.slot+1), func(key, record []byte) bool {
 		if bytes += len(record); bytes > maxUndoBytes || string(key) != string(undoKey(next)) {
 			return false
 		}

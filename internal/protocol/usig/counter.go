@@ -16,6 +16,8 @@ type Device interface {
 	// Attest answers each request in order, or refuses the whole batch and
 	// changes nothing. A request of the last batch gets the same answer again.
 	Attest(batch []Request) ([]Statement, error)
+	// Status signs a nonce together with the last attested vote of the first so many chains.
+	Status(nonce crypt.Digest, chains int) (Status, error)
 }
 
 // ErrRefused means that a request would have moved a counter backward.

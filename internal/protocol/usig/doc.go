@@ -4,7 +4,7 @@
 //
 // A [Device] answers each [Request] with a [Statement], which is an attestation or a seal. [Counter] is
 // the Device that holds the key and applies the rule. [Conflict] recognizes two statements that prove a
-// USIG broken.
+// USIG broken. A [Status] tells a reader how far the USIG has attested.
 //
 // Start with statement.go, and then read lane.advance in counter.go, which is the whole rule.
 package usig

@@ -13,7 +13,8 @@ type Route struct {
 	Nonce  uint64
 }
 
-// ToReplica is what a client sends: a *Request, *Guest or *Evidence, or a *Backup and its *FetchChunk.
+// ToReplica is what a client sends: a *Request, *Guest or *Evidence, a *Backup and its *FetchChunk, or
+// a message of read.go.
 type ToReplica interface{ toReplica() }
 
 // Guest lets a second client process share the connection that the message comes over. With Leave, it ends
@@ -29,7 +30,8 @@ func (g *Guest) Text(cluster crypt.Digest, host Route) []byte {
 	return crypt.NewText("guest", cluster).Digest(g.Client).Uint(g.Nonce).Digest(host.Client).Uint(host.Nonce)
 }
 
-// ToClient is what a client receives: a *Reply, *Notice, *Busy or *Evidence, or a backup's *Hold and *Chunk.
+// ToClient is what a client receives: a *Reply, *Notice, *Busy or *Evidence, a backup's *Hold and *Chunk, or
+// a message of read.go.
 type ToClient interface{ toClient() }
 
 // Level says what a reply rests on. Replies of different levels are never counted together.

@@ -183,6 +183,10 @@ func packEnvelope(e Envelope) *pb.Envelope {
 		out.Message = &pb.Envelope_Chunk{Chunk: packChunk(m)}
 	case *StateDigest:
 		out.Message = &pb.Envelope_StateDigest{StateDigest: &pb.StateDigest{Slot: m.Slot, Digest: packDigest(&m.Digest), Reply: m.Reply}}
+	case *Probe:
+		out.Message = &pb.Envelope_Probe{Probe: packProbe(m)}
+	case *Position:
+		out.Message = &pb.Envelope_ProbeReply{ProbeReply: packProbeReply(m)}
 	}
 	return out
 }
@@ -202,21 +206,33 @@ func packToReplica(message ToReplica) *pb.ToReplica {
 		out.Message = &pb.ToReplica_Backup{Backup: &pb.Backup{Admin: packDigest((*crypt.Digest)(&m.Admin)), Signature: packSignature(&m.Signature)}}
 	case *FetchChunk:
 		out.Message = &pb.ToReplica_FetchChunk{FetchChunk: packFetchChunk(m)}
+	case *Query:
+		out.Message = &pb.ToReplica_Query{Query: packQuery(m)}
+	case *Subscribe:
+		out.Message = &pb.ToReplica_Subscribe{Subscribe: &pb.Subscribe{Route: packRoute(&m.Route), Id: m.ID, From: m.From}}
+	case *Mute:
+		out.Message = &pb.ToReplica_Mute{Mute: &pb.Mute{Route: packRoute(&m.Route), Off: m.Off}}
+	case *Tunnel:
+		out.Message = &pb.ToReplica_Tunnel{Tunnel: packEnvelope(m.Envelope)}
 	}
 	return out
 }
 
-func packReply(r *Reply) *pb.Reply {
-	block, results := make([]pb.Result, len(r.Results)), make([]*pb.Result, len(r.Results))
-	for i, result := range r.Results {
+func packResults(list []Result) []*pb.Result {
+	block, results := make([]pb.Result, len(list)), make([]*pb.Result, len(list))
+	for i, result := range list {
 		results[i] = &block[i]
 		results[i].Sequence, results[i].Outcome, results[i].Value = result.Sequence, pb.Outcome(result.Outcome), result.Value
 		if v := result.Voucher; v != nil {
 			results[i].Voucher = &pb.Voucher{Command: v.Command[:], Slot: v.Slot, Signature: packSignature(&v.Signature)}
 		}
 	}
+	return results
+}
+
+func packReply(r *Reply) *pb.Reply {
 	return &pb.Reply{
-		Level: pb.Level(r.Level), Birth: r.Session.Birth, Nonce: r.Session.Nonce, Results: results,
+		Level: pb.Level(r.Level), Birth: r.Session.Birth, Nonce: r.Session.Nonce, Results: packResults(r.Results),
 		Block: packRef(&r.Block), Attestation: packSignature(&r.Attestation), Alarm: r.Alarm,
 	}
 }
@@ -240,6 +256,12 @@ func packToClient(message ToClient) *pb.ToClient {
 		out.Message = &pb.ToClient_Hold{Hold: hold}
 	case *Chunk:
 		out.Message = &pb.ToClient_Chunk{Chunk: packChunk(m)}
+	case *QueryReply:
+		out.Message = &pb.ToClient_QueryReply{QueryReply: packQueryReply(m)}
+	case *Events:
+		out.Message = &pb.ToClient_Events{Events: packEvents(m)}
+	case *Tunnel:
+		out.Message = &pb.ToClient_Tunnel{Tunnel: packEnvelope(m.Envelope)}
 	}
 	return out
 }

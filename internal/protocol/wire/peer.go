@@ -14,7 +14,7 @@ type Envelope struct {
 	Message Message
 }
 
-// Message is one of the pointer types in this file.
+// Message is one of the pointer types in this file, a *Probe or a *Position.
 type Message interface{ peerMessage() }
 
 // Proposal is a block with whatever the sender has of its primary's vote for

@@ -21,6 +21,12 @@ var listLimits = map[protoreflect.FullName]int{
 	"duobft.v1.Status.accused":          cluster.MaxReplicas,
 	"duobft.v1.SignedCheckpoint.tips":   cluster.MaxChains,
 	"duobft.v1.SignedCheckpoint.shares": cluster.MaxReplicas,
+	"duobft.v1.ProbeReply.chains":       cluster.MaxChains,
+	"duobft.v1.ProbeReply.attested":     cluster.MaxChains,
+	"duobft.v1.Query.bodies":            MaxQueries,
+	"duobft.v1.QueryReply.tips":         cluster.MaxChains,
+	"duobft.v1.QueryReply.results":      MaxQueries,
+	"duobft.v1.Events.events":           MaxEvents,
 	"duobft.v1.Reply.results":           MaxRequestCommands,
 	"duobft.v1.Notice.views":            cluster.MaxChains,
 	"duobft.v1.Info.chains":             cluster.MaxChains,
@@ -28,7 +34,7 @@ var listLimits = map[protoreflect.FullName]int{
 }
 
 // fieldNumbers is above every field number in the schema.
-const fieldNumbers = 20
+const fieldNumbers = 21
 
 var errMalformed = errors.New("the encoding is cut short or malformed")
 

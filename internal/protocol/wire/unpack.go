@@ -228,6 +228,10 @@ func (u *unpacker) peerMessage(envelope *pb.Envelope) Message {
 		return unpackChunk(m.Chunk)
 	case *pb.Envelope_StateDigest:
 		return &StateDigest{m.StateDigest.Slot, u.digest(m.StateDigest.Digest), m.StateDigest.Reply}
+	case *pb.Envelope_Probe:
+		return new(u.probe(m.Probe))
+	case *pb.Envelope_ProbeReply:
+		return new(u.probeReply(m.ProbeReply))
 	}
 	u.fail(errNoMessage)
 	return nil
@@ -244,6 +248,14 @@ func (u *unpacker) toReplica(outer *pb.ToReplica) ToReplica {
 		return &Backup{crypt.PublicKey(u.digest(m.Backup.Admin)), u.signature(m.Backup.Signature)}
 	case *pb.ToReplica_FetchChunk:
 		return unpackFetchChunk(m.FetchChunk)
+	case *pb.ToReplica_Query:
+		return u.query(m.Query)
+	case *pb.ToReplica_Subscribe:
+		return &Subscribe{u.route(m.Subscribe.Route), m.Subscribe.Id, m.Subscribe.From}
+	case *pb.ToReplica_Mute:
+		return &Mute{u.route(m.Mute.Route), m.Mute.Off}
+	case *pb.ToReplica_Tunnel:
+		return &Tunnel{u.envelope(m.Tunnel)}
 	case *pb.ToReplica_Evidence:
 		return u.evidence(m.Evidence)
 	}
@@ -282,6 +294,12 @@ func (u *unpacker) toClient(outer *pb.ToClient) ToClient {
 		return hold
 	case *pb.ToClient_Chunk:
 		return unpackChunk(m.Chunk)
+	case *pb.ToClient_QueryReply:
+		return u.queryReply(m.QueryReply)
+	case *pb.ToClient_Events:
+		return u.events(m.Events)
+	case *pb.ToClient_Tunnel:
+		return &Tunnel{u.envelope(m.Tunnel)}
 	case *pb.ToClient_Evidence:
 		return u.evidence(m.Evidence)
 	}

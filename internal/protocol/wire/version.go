@@ -5,13 +5,14 @@ import "github.com/duobft/duobft/internal/protocol/cluster"
 // The versions of the wire format that this build speaks. A link uses the newest that both ends have.
 const (
 	OldestVersion = 1
-	// Version 2 adds StateDigest and Info.Details.
+	// Version 2 adds StateDigest, Info.Details, and the messages of read.go.
 	Version = 2
 )
 
 // Since is the first version that has a message. It must not be sent on a link with an older one.
 func Since(m Message) int {
-	if _, ok := m.(*StateDigest); ok {
+	switch m.(type) {
+	case *StateDigest, *Probe, *Position:
 		return 2
 	}
 	return OldestVersion

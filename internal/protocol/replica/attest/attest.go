@@ -2,7 +2,7 @@
 // the answers. The USIG runs either in this process, with its state in the replica's store,
 // or in another process that the host talks to.
 //
-// Attester is the only type. Start reading at Attester.Ask.
+// Attester is the only type. Start reading at Attester.Ask. status.go gets the USIG's status for readers.
 package attest
 
 import (
@@ -33,6 +33,9 @@ type Attester struct {
 	// waiting says that a USIG in another process has had a batch since askedAt.
 	waiting bool
 	askedAt time.Duration
+	// statuses wait for a USIG in another process, which has been given the first statusesAsked.
+	statuses      []statusRequest
+	statusesAsked int
 }
 
 // New returns an Attester that is ready once Load has been called. If key is not nil, the USIG

@@ -98,7 +98,9 @@ func (t *Tracker) StableSlot() uint64 {
 func (t *Tracker) PrunedSlot() uint64 { return t.pruner.prunedSlot() }
 
 // Size returns the number of snapshots that are kept, and its limit.
-func (t *Tracker) Size() (size, limit int) { return len(t.own), 2*recentCheckpoints + t.env.Config.N() }
+func (t *Tracker) Size() (size, limit int) {
+	return len(t.own), 2*recentCheckpoints + t.env.Config.N() + peers.MaxObservers
+}
 
 // Marks returns the number of places at which the log could be cut, and its limit.
 func (t *Tracker) Marks() (size, limit int) { return t.pruner.size() }
@@ -154,13 +156,15 @@ func (t *Tracker) OnFinalBlock(weightBefore uint64) {
 func (t *Tracker) take() {
 	e := t.env
 	m := &wire.SignedCheckpoint{Checkpoint: e.State.Checkpoint()}
-	m.Shares = []wire.Share{{Replica: e.ID, Signature: e.Identity.Sign(t.textOf(&m.Checkpoint))}}
+	if !e.Observing() {
+		m.Shares = []wire.Share{{Replica: e.ID, Signature: e.Identity.Sign(t.textOf(&m.Checkpoint))}}
+	}
 	own := &ownCheckpoint{signedCheckpoint: t.withDigest(m), snapshot: e.State.Snapshot()}
 	t.own = append(t.own, own)
 	e.Sync() // peers prune their logs because of this signature
 	t.pruner.addMark(&m.Checkpoint)
 	e.Observe(env.Event{Kind: env.CheckpointTaken, Slot: m.Checkpoint.Slot})
-	if m.Checkpoint.Slot > t.StableSlot() {
+	if m.Checkpoint.Slot > t.StableSlot() && !e.Observing() {
 		e.Send(env.Everyone, m)
 		t.count(e.ID, own.signedCheckpoint)
 	}
@@ -286,13 +290,9 @@ func (t *Tracker) Heartbeat() {
 	slot := t.env.State.Slot()
 	// needed says that a peer needs a snapshot, and proposed that a peer has signed a checkpoint at this very slot.
 	needed, proposed := false, false
-	for peer := range t.signed {
-		status := t.peers.Recent(peer, 1)
-		if status == nil {
-			continue
-		}
+	for peer, status := range t.peers.Statuses(1) {
 		needed = needed || status.NeedsSnapshot
-		proposed = proposed || slices.ContainsFunc(t.signed[peer], func(s signedCheckpoint) bool { return s.Checkpoint.Slot == slot })
+		proposed = proposed || peer < len(t.signed) && slices.ContainsFunc(t.signed[peer], func(s signedCheckpoint) bool { return s.Checkpoint.Slot == slot })
 	}
 	// Snapshots do not outlive a restart, so the one that the peer needs may have to be made anew.
 	if stable := t.StableSlot(); needed && !t.Diverged() && stable > t.remade && stable < slot && t.ownAt(stable) == nil {

@@ -78,8 +78,8 @@ func (p *pruner) beingFetched(c *wire.Checkpoint) bool {
 	if Outgrown(p.env, c.Weight, c.Bytes) {
 		return false
 	}
-	for peer := range p.env.Config.N() {
-		if status := p.peers.Recent(peer, transferLease); status != nil && status.Transfer == c.Slot {
+	for _, status := range p.peers.Statuses(transferLease) {
+		if status.Transfer == c.Slot {
 			return true
 		}
 	}
@@ -92,8 +92,8 @@ func (p *pruner) catchingUp(m mark, stateBytes uint64) bool {
 	if Outgrown(p.env, m.weight, stateBytes) {
 		return false
 	}
-	for peer := range p.env.Config.N() {
-		if status := p.peers.Recent(peer, 2); status != nil && status.Executed < m.slot && status.Executed >= p.pruned {
+	for _, status := range p.peers.Statuses(2) {
+		if status.Executed < m.slot && status.Executed >= p.pruned {
 			return true
 		}
 	}

@@ -7,19 +7,22 @@ import (
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
-// Server sends chunks of the Tracker's snapshots to the members that ask for them.
+// Server sends chunks of the Tracker's snapshots to the members and observers that ask for them.
 type Server struct {
 	env         *env.Env
 	peers       *peers.Table
 	checkpoints *Tracker
-	// pending holds each member's request that is waiting for its allowance, or nil.
+	// pending holds each peer's request that is waiting for its allowance, or nil.
 	pending []*wire.FetchChunk
 }
 
 // NewServer returns a Server with no requests.
-func NewServer(e *env.Env, peers *peers.Table, checkpoints *Tracker) *Server {
-	return &Server{env: e, peers: peers, checkpoints: checkpoints, pending: make([]*wire.FetchChunk, e.Config.N())}
+func NewServer(e *env.Env, table *peers.Table, checkpoints *Tracker) *Server {
+	return &Server{env: e, peers: table, checkpoints: checkpoints, pending: make([]*wire.FetchChunk, table.Len()+peers.MaxObservers)}
 }
+
+// Forget drops the request of an observer that has gone.
+func (s *Server) Forget(observer int) { s.pending[observer] = nil }
 
 // OnFetch answers a member's request, or keeps it until the member's allowance is renewed.
 func (s *Server) OnFetch(from int, m *wire.FetchChunk) {

@@ -107,7 +107,7 @@ func (t *Transfer) Heartbeat() {
 	t.needed = t.needsSnapshot() || t.staging != nil
 	stable := t.checkpoints.stable()
 	switch {
-	case !t.needed || stable == nil || !t.helps(stable.Checkpoint.Slot) || t.peers.Len() == 1:
+	case !t.needed || stable == nil || !t.helps(stable.Checkpoint.Slot) || t.sources() == 0:
 	case t.turnEnds == 0:
 		t.startRound()
 	case e.Now() >= t.turnEnds:
@@ -127,6 +127,14 @@ func (t *Transfer) Heartbeat() {
 	case e.Now()-t.askedAt >= t.retry:
 		t.askForChunk(2 * t.retry)
 	}
+}
+
+// sources counts the peers other than this replica.
+func (t *Transfer) sources() int {
+	if t.env.Observing() {
+		return t.peers.Len()
+	}
+	return t.peers.Len() - 1
 }
 
 func (t *Transfer) needsSnapshot() bool {
@@ -159,7 +167,7 @@ func (t *Transfer) startRound() {
 	}
 	if movesOn {
 		// The last source goes first. Otherwise a faulty one could delay each snapshot until the others drop it.
-		t.source = (t.source + t.peers.Len() - 1) % t.peers.Len()
+		t.source = (max(t.source, 0) + t.peers.Len() - 1) % t.peers.Len()
 		t.stageStable()
 	}
 	t.tried, t.served, t.ranOut = 0, 0, false
@@ -199,7 +207,7 @@ func (t *Transfer) end() {
 
 // nextTurn asks the next live source. If the round has none left, the next heartbeat starts another.
 func (t *Transfer) nextTurn() {
-	for t.turnEnds = 0; t.tried < t.peers.Len()-1 && t.env.Err() == nil; {
+	for t.turnEnds = 0; t.tried < t.sources() && t.env.Err() == nil; {
 		if t.source = (t.source + 1) % t.peers.Len(); t.source == t.env.ID {
 			continue
 		}

@@ -4,7 +4,7 @@
 // A client is attached by a route, which is its key and a nonce. A route either has a
 // connection of its own or is a guest on another route's (guest.go). Table holds the routes.
 // It sends them the results of their commands (reply.go, postpone.go), and notices about
-// views and sessions (notice.go).
+// views and sessions (notice.go). The node's own client has a link of its own (own.go).
 package clients
 
 import (
@@ -30,6 +30,8 @@ type Table struct {
 	total usage
 	// noticedSlot is where final state stood when the counts of sessions were last compared.
 	noticedSlot uint64
+	// own is the route of the node's own client, or zero.
+	own wire.Route
 }
 
 // usage is how much is in use of the things that are limited for each key.
@@ -49,6 +51,8 @@ type client struct {
 	// opened is the count of its sessions that it was last told.
 	opened    uint64
 	postponed postponed
+	// muted says that it learns of commits from a node of its own.
+	muted bool
 }
 
 // New returns an empty table. It calls startedViews for the views to tell clients of.

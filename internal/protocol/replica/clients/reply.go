@@ -21,12 +21,18 @@ const (
 // ReplyEarly sends those results of a request whose commands asked for an early answer.
 // The level, and the vote if there is one, are taken from reply.
 func (t *Table) ReplyEarly(ran *state.Ran, reply wire.Reply) {
+	if t.muted(ran.Request) {
+		return
+	}
 	reply.Results = t.earlyResults(ran.Request, ran.Results)
 	t.reply(ran.Request, reply)
 }
 
 // ReplyFinal sends the final results of a request. If its block had early answers, they may be postponed.
 func (t *Table) ReplyFinal(ran *state.Ran, answeredEarly bool) {
+	if t.ReplyOwn(ran, wire.Final); t.muted(ran.Request) {
+		return
+	}
 	reply := wire.Reply{Level: wire.Final, Session: ran.Request.Session}
 	reply.Results, _ = t.signVouchers(ran.Request, ran.Results)
 	if !answeredEarly || len(reply.Results) == 0 || !t.postpone(ran.Request, &reply) {
@@ -79,6 +85,10 @@ func (t *Table) RenewAllowances() {
 
 // reply sends results to a request's client, in as many messages as they need.
 func (t *Table) reply(request *wire.Request, reply wire.Reply) {
+	t.split(request, reply, func(part wire.ToClient) { t.Send(request.Route(), part) })
+}
+
+func (t *Table) split(request *wire.Request, reply wire.Reply, send func(wire.ToClient)) {
 	reply.Session, reply.Alarm = request.Session, t.evidence.Alarmed()
 	for rest := reply.Results; len(rest) > 0; {
 		count := 0
@@ -87,7 +97,7 @@ func (t *Table) reply(request *wire.Request, reply wire.Reply) {
 		}
 		part := reply
 		part.Results, rest = rest[:count], rest[count:]
-		t.Send(request.Route(), &part)
+		send(&part)
 	}
 }
 

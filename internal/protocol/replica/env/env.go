@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/internal/protocol/cluster"
+	"github.com/duobft/duobft/internal/protocol/consensus"
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/state"
 	"github.com/duobft/duobft/internal/protocol/storage"
@@ -32,6 +33,7 @@ type Setup struct {
 	Observer    func(Event)
 	ViewTimeout time.Duration
 	ChunkBytes  int
+	Secret      crypt.Digest
 }
 
 // Env is the surroundings of a replica's parts. It knows none of them.
@@ -40,6 +42,9 @@ type Env struct {
 	// Batch collects writes until Write applies them together.
 	Batch storage.Batch
 
+	// tunnels has the connection of each observer, by its index among the peers.
+	tunnels map[int]wire.Route
+
 	now        time.Duration
 	heartbeats uint64
 	out        Output
@@ -47,7 +52,10 @@ type Env struct {
 }
 
 // New returns an Env whose time is just above zero, so that zero can mean "never".
-func New(setup Setup) *Env { return &Env{Setup: setup, now: 1} }
+func New(setup Setup) *Env { return &Env{Setup: setup, now: 1, tunnels: map[int]wire.Route{}} }
+
+// Observing reports whether this replica is an observer, which signs nothing.
+func (e *Env) Observing() bool { return e.ID == consensus.Passive }
 
 // Now is how long the replica has been running.
 func (e *Env) Now() time.Duration { return e.now }

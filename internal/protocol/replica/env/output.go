@@ -2,6 +2,8 @@ package env
 
 import (
 	"github.com/duobft/duobft/internal/protocol/consensus"
+	"github.com/duobft/duobft/internal/protocol/crypt"
+	"github.com/duobft/duobft/internal/protocol/state"
 	"github.com/duobft/duobft/internal/protocol/usig"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
@@ -21,6 +23,14 @@ type Answer struct {
 	Message wire.ToClient
 }
 
+// Readable ends the replica's own reads at a level whose tickets are at most Through.
+type Readable struct {
+	Level   wire.Level
+	Through uint64
+	// View is what they may read, and the host must release it. If it is nil, they must use the log.
+	View *state.View
+}
+
 // Output is what the host must do. It may drop any Send or Answer.
 type Output struct {
 	// Sync says that everything written so far must be durable before this
@@ -28,6 +38,14 @@ type Output struct {
 	Sync    bool
 	Sends   []Send
 	Answers []Answer
+	// Own is for the node's own client.
+	Own []wire.ToClient
+	// Reads must wait for the syncs so far like all the rest: the state may rest on this replica's
+	// own vote or lock message, which it counts before that is durable.
+	Reads []Readable
+	// Nonces asks a USIG in another process for its status. The host must call Replica.Statuses
+	// soon, even if the USIG is down. There is one batch at a time.
+	Nonces []crypt.Digest
 	// Asks is a batch for a USIG in another process. The host offers it until it is
 	// answered, and then calls Replica.Attested. There is one batch at a time.
 	Asks []usig.Request
@@ -42,8 +60,28 @@ func (e *Env) Send(to int, m wire.Message) { e.SendOn(0, to, m) }
 
 // SendOn queues a message of one chain.
 func (e *Env) SendOn(chain, to int, m wire.Message) {
-	e.out.Sends = append(e.out.Sends, Send{to, wire.Envelope{Config: e.Config.Number, Chain: chain, Message: m}})
+	envelope := wire.Envelope{Config: e.Config.Number, Chain: chain, Message: m}
+	if to < e.Config.N()+len(e.Config.Leavers) {
+		e.out.Sends = append(e.out.Sends, Send{to, envelope})
+	} else if route, open := e.tunnels[to]; open {
+		e.Answer(route, &wire.Tunnel{Envelope: envelope})
+	}
 }
+
+// OpenTunnel sends the messages for an observer's index over its connection, until CloseTunnel.
+func (e *Env) OpenTunnel(observer int, route wire.Route) { e.tunnels[observer] = route }
+
+// CloseTunnel drops the messages for an observer's index.
+func (e *Env) CloseTunnel(observer int) { delete(e.tunnels, observer) }
+
+// AnswerOwn queues a message for the node's own client.
+func (e *Env) AnswerOwn(m wire.ToClient) { e.out.Own = append(e.out.Own, m) }
+
+// EndReads queues the end of some of the replica's own reads.
+func (e *Env) EndReads(r Readable) { e.out.Reads = append(e.out.Reads, r) }
+
+// AskStatus queues nonces for a USIG in another process.
+func (e *Env) AskStatus(nonces []crypt.Digest) { e.out.Nonces = nonces }
 
 // Answer queues a message for a client's connection.
 func (e *Env) Answer(to wire.Route, m wire.ToClient) {

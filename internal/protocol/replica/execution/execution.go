@@ -143,6 +143,9 @@ func (x *Executor) AnswerEarly(usigBusy bool) (answered bool) {
 		if committed = committed && (l.hybrid || entry.Hybrid || entry.Final); committed && !l.hybrid {
 			l.hybrid = true
 			x.observe(env.HybridCommit, l)
+			for i := 0; i < len(l.Ran) && !x.evidence.FinalOnly(); i++ {
+				x.clients.ReplyOwn(&l.Ran[i], wire.Hybrid)
+			}
 		}
 		reply := wire.Reply{Level: wire.Hybrid}
 		if x.chains.Len() == 1 && entry.Attestation != (crypt.Signature{}) {
@@ -171,6 +174,14 @@ func (x *Executor) HybridLayers() int {
 		return i
 	}
 	return len(x.layers)
+}
+
+// Depth counts the layers that a read at a level sees.
+func (x *Executor) Depth(level wire.Level) int {
+	if level == wire.Final || x.evidence.FinalOnly() {
+		return 0
+	}
+	return x.HybridLayers()
 }
 
 // Size returns the number of layers, and its limit.

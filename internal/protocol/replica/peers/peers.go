@@ -2,6 +2,7 @@
 // how much each of them can make it read from the store. Table is its only type.
 //
 // A peer is named by its index in Config.Peers: first the members, and then the leavers.
+// The indexes after those are given to observers while they are attached.
 package peers
 
 import (
@@ -20,6 +21,9 @@ type Table struct {
 	members []member
 	// leavers holds when each leaver was last heard, or zero.
 	leavers []time.Duration
+	// observers has nil at a free index. They share one allowance, of which forObservers is left.
+	observers    []*member
+	forObservers int
 }
 
 type member struct {
@@ -35,17 +39,26 @@ func New(e *env.Env) *Table {
 	return t
 }
 
-// OnStatus records a member's status.
+// entry returns a member's or an observer's.
+func (t *Table) entry(peer int) *member {
+	if peer < len(t.members) {
+		return &t.members[peer]
+	}
+	return t.observers[peer-t.Len()]
+}
+
+// OnStatus records a member's or an observer's status.
 func (t *Table) OnStatus(from int, status *wire.Status) {
-	t.members[from].status, t.members[from].heardAt = status, t.env.Now()
+	m := t.entry(from)
+	m.status, m.heardAt = status, t.env.Now()
 }
 
 // Last returns a member's last status, however old it is, or nil.
 func (t *Table) Last(member int) *wire.Status { return t.members[member].status }
 
-// Recent returns a member's last status if it came within so many view timeouts, or else nil.
+// Recent returns a member's or an observer's last status if it came within so many view timeouts, or else nil.
 func (t *Table) Recent(member, timeouts int) *wire.Status {
-	if m := &t.members[member]; t.within(m.heardAt, timeouts) {
+	if m := t.entry(member); t.within(m.heardAt, timeouts) {
 		return m.status
 	}
 	return nil
@@ -62,12 +75,13 @@ func (t *Table) RenewAllowances() {
 	for i := range t.members {
 		t.members[i].allowance = Allowance
 	}
+	t.renewObservers()
 }
 
 // Afford charges a member for bytes if it has any allowance left, and reports whether it had.
 // The last charge may overdraw the allowance, so that nothing is too large to ask for.
 func (t *Table) Afford(member, bytes int) bool {
-	if t.members[member].allowance <= 0 {
+	if t.entry(member).allowance <= 0 || member >= t.Len() && t.forObservers <= 0 {
 		return false
 	}
 	t.Charge(member, bytes)
@@ -75,4 +89,9 @@ func (t *Table) Afford(member, bytes int) bool {
 }
 
 // Charge charges a member for bytes that have already been read.
-func (t *Table) Charge(member, bytes int) { t.members[member].allowance -= bytes }
+func (t *Table) Charge(member, bytes int) {
+	t.entry(member).allowance -= bytes
+	if member >= t.Len() {
+		t.forObservers -= bytes
+	}
+}

@@ -98,7 +98,7 @@ func (h *Handover) finish(update []byte) {
 // Endorse signs the next configuration if a change in final state has ended this one.
 func (h *Handover) Endorse() {
 	e := h.env
-	if h.draft != nil || h.diverged() || !e.State.Ended(0) {
+	if h.draft != nil || e.Observing() || h.diverged() || !e.State.Ended(0) {
 		return
 	}
 	next, err := e.State.Next()
@@ -140,12 +140,24 @@ func (h *Handover) Heartbeat() {
 
 // Advance leaves the epoch once there is a handover and no reason to stay.
 func (h *Handover) Advance() {
+	if h.env.Observing() {
+		h.advanceObserver()
+		return
+	}
 	shares := h.checkEndorsements()
 	if needed := h.env.Config.Witnesses(); h.update == nil && len(shares) >= needed {
 		h.draft.Shares = shares[:needed]
 		h.update, h.since = h.draft.Encode(), h.env.Now()
 	}
 	if h.update != nil && (h.draft != nil || h.idle) && !h.mustStay(len(shares)) {
+		h.finish(h.update)
+	}
+}
+
+// advanceObserver waits a little for the last blocks, without which the observer must fetch the whole state.
+func (h *Handover) advanceObserver() {
+	e := h.env
+	if h.update != nil && (h.diverged() || e.State.Ended(0) || h.idle && e.Now()-h.since >= e.ViewTimeout/2) {
 		h.finish(h.update)
 	}
 }

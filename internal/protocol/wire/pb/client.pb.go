@@ -197,6 +197,10 @@ type ToReplica struct {
 	//	*ToReplica_Guest
 	//	*ToReplica_Backup
 	//	*ToReplica_FetchChunk
+	//	*ToReplica_Query
+	//	*ToReplica_Subscribe
+	//	*ToReplica_Mute
+	//	*ToReplica_Tunnel
 	Message       isToReplica_Message `protobuf_oneof:"message"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -284,6 +288,42 @@ func (x *ToReplica) GetFetchChunk() *FetchChunk {
 	return nil
 }
 
+func (x *ToReplica) GetQuery() *Query {
+	if x != nil {
+		if x, ok := x.Message.(*ToReplica_Query); ok {
+			return x.Query
+		}
+	}
+	return nil
+}
+
+func (x *ToReplica) GetSubscribe() *Subscribe {
+	if x != nil {
+		if x, ok := x.Message.(*ToReplica_Subscribe); ok {
+			return x.Subscribe
+		}
+	}
+	return nil
+}
+
+func (x *ToReplica) GetMute() *Mute {
+	if x != nil {
+		if x, ok := x.Message.(*ToReplica_Mute); ok {
+			return x.Mute
+		}
+	}
+	return nil
+}
+
+func (x *ToReplica) GetTunnel() *Envelope {
+	if x != nil {
+		if x, ok := x.Message.(*ToReplica_Tunnel); ok {
+			return x.Tunnel
+		}
+	}
+	return nil
+}
+
 type isToReplica_Message interface {
 	isToReplica_Message()
 }
@@ -308,6 +348,23 @@ type ToReplica_FetchChunk struct {
 	FetchChunk *FetchChunk `protobuf:"bytes,5,opt,name=fetch_chunk,json=fetchChunk,proto3,oneof"`
 }
 
+type ToReplica_Query struct {
+	// These are since wire version 2.
+	Query *Query `protobuf:"bytes,6,opt,name=query,proto3,oneof"`
+}
+
+type ToReplica_Subscribe struct {
+	Subscribe *Subscribe `protobuf:"bytes,7,opt,name=subscribe,proto3,oneof"`
+}
+
+type ToReplica_Mute struct {
+	Mute *Mute `protobuf:"bytes,8,opt,name=mute,proto3,oneof"`
+}
+
+type ToReplica_Tunnel struct {
+	Tunnel *Envelope `protobuf:"bytes,9,opt,name=tunnel,proto3,oneof"`
+}
+
 func (*ToReplica_Request) isToReplica_Message() {}
 
 func (*ToReplica_Evidence) isToReplica_Message() {}
@@ -317,6 +374,14 @@ func (*ToReplica_Guest) isToReplica_Message() {}
 func (*ToReplica_Backup) isToReplica_Message() {}
 
 func (*ToReplica_FetchChunk) isToReplica_Message() {}
+
+func (*ToReplica_Query) isToReplica_Message() {}
+
+func (*ToReplica_Subscribe) isToReplica_Message() {}
+
+func (*ToReplica_Mute) isToReplica_Message() {}
+
+func (*ToReplica_Tunnel) isToReplica_Message() {}
 
 type Guest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -396,6 +461,9 @@ type ToClient struct {
 	//	*ToClient_Evidence
 	//	*ToClient_Hold
 	//	*ToClient_Chunk
+	//	*ToClient_QueryReply
+	//	*ToClient_Events
+	//	*ToClient_Tunnel
 	Message       isToClient_Message `protobuf_oneof:"message"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -492,6 +560,33 @@ func (x *ToClient) GetChunk() *Chunk {
 	return nil
 }
 
+func (x *ToClient) GetQueryReply() *QueryReply {
+	if x != nil {
+		if x, ok := x.Message.(*ToClient_QueryReply); ok {
+			return x.QueryReply
+		}
+	}
+	return nil
+}
+
+func (x *ToClient) GetEvents() *Events {
+	if x != nil {
+		if x, ok := x.Message.(*ToClient_Events); ok {
+			return x.Events
+		}
+	}
+	return nil
+}
+
+func (x *ToClient) GetTunnel() *Envelope {
+	if x != nil {
+		if x, ok := x.Message.(*ToClient_Tunnel); ok {
+			return x.Tunnel
+		}
+	}
+	return nil
+}
+
 type isToClient_Message interface {
 	isToClient_Message()
 }
@@ -520,6 +615,19 @@ type ToClient_Chunk struct {
 	Chunk *Chunk `protobuf:"bytes,6,opt,name=chunk,proto3,oneof"`
 }
 
+type ToClient_QueryReply struct {
+	// These are since wire version 2.
+	QueryReply *QueryReply `protobuf:"bytes,7,opt,name=query_reply,json=queryReply,proto3,oneof"`
+}
+
+type ToClient_Events struct {
+	Events *Events `protobuf:"bytes,8,opt,name=events,proto3,oneof"`
+}
+
+type ToClient_Tunnel struct {
+	Tunnel *Envelope `protobuf:"bytes,9,opt,name=tunnel,proto3,oneof"`
+}
+
 func (*ToClient_Reply) isToClient_Message() {}
 
 func (*ToClient_Notice) isToClient_Message() {}
@@ -532,6 +640,456 @@ func (*ToClient_Hold) isToClient_Message() {}
 
 func (*ToClient_Chunk) isToClient_Message() {}
 
+func (*ToClient_QueryReply) isToClient_Message() {}
+
+func (*ToClient_Events) isToClient_Message() {}
+
+func (*ToClient_Tunnel) isToClient_Message() {}
+
+type Route struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Client        []byte                 `protobuf:"bytes,1,opt,name=client,proto3" json:"client,omitempty"`
+	Nonce         uint64                 `protobuf:"fixed64,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Route) Reset() {
+	*x = Route{}
+	mi := &file_duobft_v1_client_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Route) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Route) ProtoMessage() {}
+
+func (x *Route) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Route.ProtoReflect.Descriptor instead.
+func (*Route) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Route) GetClient() []byte {
+	if x != nil {
+		return x.Client
+	}
+	return nil
+}
+
+func (x *Route) GetNonce() uint64 {
+	if x != nil {
+		return x.Nonce
+	}
+	return 0
+}
+
+type Query struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Route         *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
+	Probe         *Probe                 `protobuf:"bytes,2,opt,name=probe,proto3" json:"probe,omitempty"`
+	Level         Level                  `protobuf:"varint,3,opt,name=level,proto3,enum=duobft.v1.Level" json:"level,omitempty"`
+	Slot          uint64                 `protobuf:"varint,4,opt,name=slot,proto3" json:"slot,omitempty"`
+	Bodies        [][]byte               `protobuf:"bytes,5,rep,name=bodies,proto3" json:"bodies,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Query) Reset() {
+	*x = Query{}
+	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Query) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Query) ProtoMessage() {}
+
+func (x *Query) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Query.ProtoReflect.Descriptor instead.
+func (*Query) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Query) GetRoute() *Route {
+	if x != nil {
+		return x.Route
+	}
+	return nil
+}
+
+func (x *Query) GetProbe() *Probe {
+	if x != nil {
+		return x.Probe
+	}
+	return nil
+}
+
+func (x *Query) GetLevel() Level {
+	if x != nil {
+		return x.Level
+	}
+	return Level_LEVEL_UNSPECIFIED
+}
+
+func (x *Query) GetSlot() uint64 {
+	if x != nil {
+		return x.Slot
+	}
+	return 0
+}
+
+func (x *Query) GetBodies() [][]byte {
+	if x != nil {
+		return x.Bodies
+	}
+	return nil
+}
+
+type QueryReply struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Nonce         uint64                 `protobuf:"fixed64,1,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	Position      *ProbeReply            `protobuf:"bytes,2,opt,name=position,proto3" json:"position,omitempty"`
+	Slot          uint64                 `protobuf:"varint,3,opt,name=slot,proto3" json:"slot,omitempty"`
+	Tips          []*Ref                 `protobuf:"bytes,4,rep,name=tips,proto3" json:"tips,omitempty"`
+	Results       []*Result              `protobuf:"bytes,5,rep,name=results,proto3" json:"results,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *QueryReply) Reset() {
+	*x = QueryReply{}
+	mi := &file_duobft_v1_client_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *QueryReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*QueryReply) ProtoMessage() {}
+
+func (x *QueryReply) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use QueryReply.ProtoReflect.Descriptor instead.
+func (*QueryReply) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *QueryReply) GetNonce() uint64 {
+	if x != nil {
+		return x.Nonce
+	}
+	return 0
+}
+
+func (x *QueryReply) GetPosition() *ProbeReply {
+	if x != nil {
+		return x.Position
+	}
+	return nil
+}
+
+func (x *QueryReply) GetSlot() uint64 {
+	if x != nil {
+		return x.Slot
+	}
+	return 0
+}
+
+func (x *QueryReply) GetTips() []*Ref {
+	if x != nil {
+		return x.Tips
+	}
+	return nil
+}
+
+func (x *QueryReply) GetResults() []*Result {
+	if x != nil {
+		return x.Results
+	}
+	return nil
+}
+
+type Subscribe struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Route         *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
+	Id            uint64                 `protobuf:"varint,2,opt,name=id,proto3" json:"id,omitempty"`
+	From          uint64                 `protobuf:"varint,3,opt,name=from,proto3" json:"from,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Subscribe) Reset() {
+	*x = Subscribe{}
+	mi := &file_duobft_v1_client_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Subscribe) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Subscribe) ProtoMessage() {}
+
+func (x *Subscribe) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Subscribe.ProtoReflect.Descriptor instead.
+func (*Subscribe) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Subscribe) GetRoute() *Route {
+	if x != nil {
+		return x.Route
+	}
+	return nil
+}
+
+func (x *Subscribe) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Subscribe) GetFrom() uint64 {
+	if x != nil {
+		return x.From
+	}
+	return 0
+}
+
+type Event struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Topic         []byte                 `protobuf:"bytes,1,opt,name=topic,proto3" json:"topic,omitempty"`
+	Data          []byte                 `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Event) Reset() {
+	*x = Event{}
+	mi := &file_duobft_v1_client_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Event) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Event) ProtoMessage() {}
+
+func (x *Event) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Event.ProtoReflect.Descriptor instead.
+func (*Event) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Event) GetTopic() []byte {
+	if x != nil {
+		return x.Topic
+	}
+	return nil
+}
+
+func (x *Event) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+type Events struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Nonce         uint64                 `protobuf:"fixed64,1,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	Id            uint64                 `protobuf:"varint,2,opt,name=id,proto3" json:"id,omitempty"`
+	From          uint64                 `protobuf:"varint,3,opt,name=from,proto3" json:"from,omitempty"`
+	Events        []*Event               `protobuf:"bytes,4,rep,name=events,proto3" json:"events,omitempty"`
+	Oldest        uint64                 `protobuf:"varint,5,opt,name=oldest,proto3" json:"oldest,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Events) Reset() {
+	*x = Events{}
+	mi := &file_duobft_v1_client_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Events) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Events) ProtoMessage() {}
+
+func (x *Events) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Events.ProtoReflect.Descriptor instead.
+func (*Events) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Events) GetNonce() uint64 {
+	if x != nil {
+		return x.Nonce
+	}
+	return 0
+}
+
+func (x *Events) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Events) GetFrom() uint64 {
+	if x != nil {
+		return x.From
+	}
+	return 0
+}
+
+func (x *Events) GetEvents() []*Event {
+	if x != nil {
+		return x.Events
+	}
+	return nil
+}
+
+func (x *Events) GetOldest() uint64 {
+	if x != nil {
+		return x.Oldest
+	}
+	return 0
+}
+
+type Mute struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Route         *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
+	Off           bool                   `protobuf:"varint,2,opt,name=off,proto3" json:"off,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Mute) Reset() {
+	*x = Mute{}
+	mi := &file_duobft_v1_client_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Mute) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Mute) ProtoMessage() {}
+
+func (x *Mute) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_client_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Mute.ProtoReflect.Descriptor instead.
+func (*Mute) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Mute) GetRoute() *Route {
+	if x != nil {
+		return x.Route
+	}
+	return nil
+}
+
+func (x *Mute) GetOff() bool {
+	if x != nil {
+		return x.Off
+	}
+	return false
+}
+
 type Backup struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Admin         []byte                 `protobuf:"bytes,1,opt,name=admin,proto3" json:"admin,omitempty"`
@@ -542,7 +1100,7 @@ type Backup struct {
 
 func (x *Backup) Reset() {
 	*x = Backup{}
-	mi := &file_duobft_v1_client_proto_msgTypes[3]
+	mi := &file_duobft_v1_client_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -554,7 +1112,7 @@ func (x *Backup) String() string {
 func (*Backup) ProtoMessage() {}
 
 func (x *Backup) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[3]
+	mi := &file_duobft_v1_client_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -567,7 +1125,7 @@ func (x *Backup) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Backup.ProtoReflect.Descriptor instead.
 func (*Backup) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{3}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Backup) GetAdmin() []byte {
@@ -594,7 +1152,7 @@ type Hold struct {
 
 func (x *Hold) Reset() {
 	*x = Hold{}
-	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	mi := &file_duobft_v1_client_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -606,7 +1164,7 @@ func (x *Hold) String() string {
 func (*Hold) ProtoMessage() {}
 
 func (x *Hold) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[4]
+	mi := &file_duobft_v1_client_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -619,7 +1177,7 @@ func (x *Hold) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hold.ProtoReflect.Descriptor instead.
 func (*Hold) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{4}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Hold) GetState() HoldState {
@@ -648,7 +1206,7 @@ type Result struct {
 
 func (x *Result) Reset() {
 	*x = Result{}
-	mi := &file_duobft_v1_client_proto_msgTypes[5]
+	mi := &file_duobft_v1_client_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -660,7 +1218,7 @@ func (x *Result) String() string {
 func (*Result) ProtoMessage() {}
 
 func (x *Result) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[5]
+	mi := &file_duobft_v1_client_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -673,7 +1231,7 @@ func (x *Result) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Result.ProtoReflect.Descriptor instead.
 func (*Result) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{5}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Result) GetSequence() uint64 {
@@ -715,7 +1273,7 @@ type Voucher struct {
 
 func (x *Voucher) Reset() {
 	*x = Voucher{}
-	mi := &file_duobft_v1_client_proto_msgTypes[6]
+	mi := &file_duobft_v1_client_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -727,7 +1285,7 @@ func (x *Voucher) String() string {
 func (*Voucher) ProtoMessage() {}
 
 func (x *Voucher) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[6]
+	mi := &file_duobft_v1_client_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -740,7 +1298,7 @@ func (x *Voucher) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Voucher.ProtoReflect.Descriptor instead.
 func (*Voucher) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{6}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Voucher) GetCommand() []byte {
@@ -779,7 +1337,7 @@ type Reply struct {
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_duobft_v1_client_proto_msgTypes[7]
+	mi := &file_duobft_v1_client_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -791,7 +1349,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[7]
+	mi := &file_duobft_v1_client_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -804,7 +1362,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{7}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Reply) GetLevel() Level {
@@ -867,7 +1425,7 @@ type Notice struct {
 
 func (x *Notice) Reset() {
 	*x = Notice{}
-	mi := &file_duobft_v1_client_proto_msgTypes[8]
+	mi := &file_duobft_v1_client_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -879,7 +1437,7 @@ func (x *Notice) String() string {
 func (*Notice) ProtoMessage() {}
 
 func (x *Notice) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[8]
+	mi := &file_duobft_v1_client_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -892,7 +1450,7 @@ func (x *Notice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Notice.ProtoReflect.Descriptor instead.
 func (*Notice) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{8}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Notice) GetOpened() uint64 {
@@ -926,7 +1484,7 @@ type Busy struct {
 
 func (x *Busy) Reset() {
 	*x = Busy{}
-	mi := &file_duobft_v1_client_proto_msgTypes[9]
+	mi := &file_duobft_v1_client_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -938,7 +1496,7 @@ func (x *Busy) String() string {
 func (*Busy) ProtoMessage() {}
 
 func (x *Busy) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[9]
+	mi := &file_duobft_v1_client_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -951,7 +1509,7 @@ func (x *Busy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Busy.ProtoReflect.Descriptor instead.
 func (*Busy) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{9}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Busy) GetFirst() uint64 {
@@ -979,7 +1537,7 @@ type ChainInfo struct {
 
 func (x *ChainInfo) Reset() {
 	*x = ChainInfo{}
-	mi := &file_duobft_v1_client_proto_msgTypes[10]
+	mi := &file_duobft_v1_client_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -991,7 +1549,7 @@ func (x *ChainInfo) String() string {
 func (*ChainInfo) ProtoMessage() {}
 
 func (x *ChainInfo) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[10]
+	mi := &file_duobft_v1_client_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1004,7 +1562,7 @@ func (x *ChainInfo) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChainInfo.ProtoReflect.Descriptor instead.
 func (*ChainInfo) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{10}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ChainInfo) GetView() uint64 {
@@ -1048,7 +1606,7 @@ type Info struct {
 
 func (x *Info) Reset() {
 	*x = Info{}
-	mi := &file_duobft_v1_client_proto_msgTypes[11]
+	mi := &file_duobft_v1_client_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1060,7 +1618,7 @@ func (x *Info) String() string {
 func (*Info) ProtoMessage() {}
 
 func (x *Info) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[11]
+	mi := &file_duobft_v1_client_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1073,7 +1631,7 @@ func (x *Info) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Info.ProtoReflect.Descriptor instead.
 func (*Info) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{11}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Info) GetReplica() uint32 {
@@ -1175,7 +1733,7 @@ type Details struct {
 
 func (x *Details) Reset() {
 	*x = Details{}
-	mi := &file_duobft_v1_client_proto_msgTypes[12]
+	mi := &file_duobft_v1_client_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1187,7 +1745,7 @@ func (x *Details) String() string {
 func (*Details) ProtoMessage() {}
 
 func (x *Details) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[12]
+	mi := &file_duobft_v1_client_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1200,7 +1758,7 @@ func (x *Details) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Details.ProtoReflect.Descriptor instead.
 func (*Details) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{12}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Details) GetBuild() []byte {
@@ -1263,7 +1821,7 @@ type Rules struct {
 
 func (x *Rules) Reset() {
 	*x = Rules{}
-	mi := &file_duobft_v1_client_proto_msgTypes[13]
+	mi := &file_duobft_v1_client_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1275,7 +1833,7 @@ func (x *Rules) String() string {
 func (*Rules) ProtoMessage() {}
 
 func (x *Rules) ProtoReflect() protoreflect.Message {
-	mi := &file_duobft_v1_client_proto_msgTypes[13]
+	mi := &file_duobft_v1_client_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1288,7 +1846,7 @@ func (x *Rules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rules.ProtoReflect.Descriptor instead.
 func (*Rules) Descriptor() ([]byte, []int) {
-	return file_duobft_v1_client_proto_rawDescGZIP(), []int{13}
+	return file_duobft_v1_client_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Rules) GetEngine() uint32 {
@@ -1316,28 +1874,68 @@ var File_duobft_v1_client_proto protoreflect.FileDescriptor
 
 const file_duobft_v1_client_proto_rawDesc = "" +
 	"\n" +
-	"\x16duobft/v1/client.proto\x12\tduobft.v1\x1a\x15duobft/v1/block.proto\x1a\x14duobft/v1/peer.proto\"\xf6\x01\n" +
+	"\x16duobft/v1/client.proto\x12\tduobft.v1\x1a\x15duobft/v1/block.proto\x1a\x14duobft/v1/peer.proto\"\xac\x03\n" +
 	"\tToReplica\x12\x1a\n" +
 	"\arequest\x18\x01 \x01(\fH\x00R\arequest\x121\n" +
 	"\bevidence\x18\x02 \x01(\v2\x13.duobft.v1.EvidenceH\x00R\bevidence\x12(\n" +
 	"\x05guest\x18\x03 \x01(\v2\x10.duobft.v1.GuestH\x00R\x05guest\x12+\n" +
 	"\x06backup\x18\x04 \x01(\v2\x11.duobft.v1.BackupH\x00R\x06backup\x128\n" +
 	"\vfetch_chunk\x18\x05 \x01(\v2\x15.duobft.v1.FetchChunkH\x00R\n" +
-	"fetchChunkB\t\n" +
+	"fetchChunk\x12(\n" +
+	"\x05query\x18\x06 \x01(\v2\x10.duobft.v1.QueryH\x00R\x05query\x124\n" +
+	"\tsubscribe\x18\a \x01(\v2\x14.duobft.v1.SubscribeH\x00R\tsubscribe\x12%\n" +
+	"\x04mute\x18\b \x01(\v2\x0f.duobft.v1.MuteH\x00R\x04mute\x12-\n" +
+	"\x06tunnel\x18\t \x01(\v2\x13.duobft.v1.EnvelopeH\x00R\x06tunnelB\t\n" +
 	"\amessage\"i\n" +
 	"\x05Guest\x12\x16\n" +
 	"\x06client\x18\x01 \x01(\fR\x06client\x12\x14\n" +
 	"\x05nonce\x18\x02 \x01(\x04R\x05nonce\x12\x1c\n" +
 	"\tsignature\x18\x03 \x01(\fR\tsignature\x12\x14\n" +
-	"\x05leave\x18\x04 \x01(\bR\x05leave\"\x97\x02\n" +
+	"\x05leave\x18\x04 \x01(\bR\x05leave\"\xad\x03\n" +
 	"\bToClient\x12(\n" +
 	"\x05reply\x18\x01 \x01(\v2\x10.duobft.v1.ReplyH\x00R\x05reply\x12+\n" +
 	"\x06notice\x18\x02 \x01(\v2\x11.duobft.v1.NoticeH\x00R\x06notice\x12%\n" +
 	"\x04busy\x18\x03 \x01(\v2\x0f.duobft.v1.BusyH\x00R\x04busy\x121\n" +
 	"\bevidence\x18\x04 \x01(\v2\x13.duobft.v1.EvidenceH\x00R\bevidence\x12%\n" +
 	"\x04hold\x18\x05 \x01(\v2\x0f.duobft.v1.HoldH\x00R\x04hold\x12(\n" +
-	"\x05chunk\x18\x06 \x01(\v2\x10.duobft.v1.ChunkH\x00R\x05chunkB\t\n" +
-	"\amessage\"<\n" +
+	"\x05chunk\x18\x06 \x01(\v2\x10.duobft.v1.ChunkH\x00R\x05chunk\x128\n" +
+	"\vquery_reply\x18\a \x01(\v2\x15.duobft.v1.QueryReplyH\x00R\n" +
+	"queryReply\x12+\n" +
+	"\x06events\x18\b \x01(\v2\x11.duobft.v1.EventsH\x00R\x06events\x12-\n" +
+	"\x06tunnel\x18\t \x01(\v2\x13.duobft.v1.EnvelopeH\x00R\x06tunnelB\t\n" +
+	"\amessage\"5\n" +
+	"\x05Route\x12\x16\n" +
+	"\x06client\x18\x01 \x01(\fR\x06client\x12\x14\n" +
+	"\x05nonce\x18\x02 \x01(\x06R\x05nonce\"\xab\x01\n" +
+	"\x05Query\x12&\n" +
+	"\x05route\x18\x01 \x01(\v2\x10.duobft.v1.RouteR\x05route\x12&\n" +
+	"\x05probe\x18\x02 \x01(\v2\x10.duobft.v1.ProbeR\x05probe\x12&\n" +
+	"\x05level\x18\x03 \x01(\x0e2\x10.duobft.v1.LevelR\x05level\x12\x12\n" +
+	"\x04slot\x18\x04 \x01(\x04R\x04slot\x12\x16\n" +
+	"\x06bodies\x18\x05 \x03(\fR\x06bodies\"\xba\x01\n" +
+	"\n" +
+	"QueryReply\x12\x14\n" +
+	"\x05nonce\x18\x01 \x01(\x06R\x05nonce\x121\n" +
+	"\bposition\x18\x02 \x01(\v2\x15.duobft.v1.ProbeReplyR\bposition\x12\x12\n" +
+	"\x04slot\x18\x03 \x01(\x04R\x04slot\x12\"\n" +
+	"\x04tips\x18\x04 \x03(\v2\x0e.duobft.v1.RefR\x04tips\x12+\n" +
+	"\aresults\x18\x05 \x03(\v2\x11.duobft.v1.ResultR\aresults\"W\n" +
+	"\tSubscribe\x12&\n" +
+	"\x05route\x18\x01 \x01(\v2\x10.duobft.v1.RouteR\x05route\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\x04R\x02id\x12\x12\n" +
+	"\x04from\x18\x03 \x01(\x04R\x04from\"1\n" +
+	"\x05Event\x12\x14\n" +
+	"\x05topic\x18\x01 \x01(\fR\x05topic\x12\x12\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\x84\x01\n" +
+	"\x06Events\x12\x14\n" +
+	"\x05nonce\x18\x01 \x01(\x06R\x05nonce\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\x04R\x02id\x12\x12\n" +
+	"\x04from\x18\x03 \x01(\x04R\x04from\x12(\n" +
+	"\x06events\x18\x04 \x03(\v2\x10.duobft.v1.EventR\x06events\x12\x16\n" +
+	"\x06oldest\x18\x05 \x01(\x04R\x06oldest\"@\n" +
+	"\x04Mute\x12&\n" +
+	"\x05route\x18\x01 \x01(\v2\x10.duobft.v1.RouteR\x05route\x12\x10\n" +
+	"\x03off\x18\x02 \x01(\bR\x03off\"<\n" +
 	"\x06Backup\x12\x14\n" +
 	"\x05admin\x18\x01 \x01(\fR\x05admin\x12\x1c\n" +
 	"\tsignature\x18\x02 \x01(\fR\tsignature\"o\n" +
@@ -1433,7 +2031,7 @@ func file_duobft_v1_client_proto_rawDescGZIP() []byte {
 }
 
 var file_duobft_v1_client_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_duobft_v1_client_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_duobft_v1_client_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_duobft_v1_client_proto_goTypes = []any{
 	(HoldState)(0),           // 0: duobft.v1.HoldState
 	(Level)(0),               // 1: duobft.v1.Level
@@ -1441,50 +2039,76 @@ var file_duobft_v1_client_proto_goTypes = []any{
 	(*ToReplica)(nil),        // 3: duobft.v1.ToReplica
 	(*Guest)(nil),            // 4: duobft.v1.Guest
 	(*ToClient)(nil),         // 5: duobft.v1.ToClient
-	(*Backup)(nil),           // 6: duobft.v1.Backup
-	(*Hold)(nil),             // 7: duobft.v1.Hold
-	(*Result)(nil),           // 8: duobft.v1.Result
-	(*Voucher)(nil),          // 9: duobft.v1.Voucher
-	(*Reply)(nil),            // 10: duobft.v1.Reply
-	(*Notice)(nil),           // 11: duobft.v1.Notice
-	(*Busy)(nil),             // 12: duobft.v1.Busy
-	(*ChainInfo)(nil),        // 13: duobft.v1.ChainInfo
-	(*Info)(nil),             // 14: duobft.v1.Info
-	(*Details)(nil),          // 15: duobft.v1.Details
-	(*Rules)(nil),            // 16: duobft.v1.Rules
-	(*Evidence)(nil),         // 17: duobft.v1.Evidence
-	(*FetchChunk)(nil),       // 18: duobft.v1.FetchChunk
-	(*Chunk)(nil),            // 19: duobft.v1.Chunk
-	(*SignedCheckpoint)(nil), // 20: duobft.v1.SignedCheckpoint
-	(*Ref)(nil),              // 21: duobft.v1.Ref
+	(*Route)(nil),            // 6: duobft.v1.Route
+	(*Query)(nil),            // 7: duobft.v1.Query
+	(*QueryReply)(nil),       // 8: duobft.v1.QueryReply
+	(*Subscribe)(nil),        // 9: duobft.v1.Subscribe
+	(*Event)(nil),            // 10: duobft.v1.Event
+	(*Events)(nil),           // 11: duobft.v1.Events
+	(*Mute)(nil),             // 12: duobft.v1.Mute
+	(*Backup)(nil),           // 13: duobft.v1.Backup
+	(*Hold)(nil),             // 14: duobft.v1.Hold
+	(*Result)(nil),           // 15: duobft.v1.Result
+	(*Voucher)(nil),          // 16: duobft.v1.Voucher
+	(*Reply)(nil),            // 17: duobft.v1.Reply
+	(*Notice)(nil),           // 18: duobft.v1.Notice
+	(*Busy)(nil),             // 19: duobft.v1.Busy
+	(*ChainInfo)(nil),        // 20: duobft.v1.ChainInfo
+	(*Info)(nil),             // 21: duobft.v1.Info
+	(*Details)(nil),          // 22: duobft.v1.Details
+	(*Rules)(nil),            // 23: duobft.v1.Rules
+	(*Evidence)(nil),         // 24: duobft.v1.Evidence
+	(*FetchChunk)(nil),       // 25: duobft.v1.FetchChunk
+	(*Envelope)(nil),         // 26: duobft.v1.Envelope
+	(*Chunk)(nil),            // 27: duobft.v1.Chunk
+	(*Probe)(nil),            // 28: duobft.v1.Probe
+	(*ProbeReply)(nil),       // 29: duobft.v1.ProbeReply
+	(*Ref)(nil),              // 30: duobft.v1.Ref
+	(*SignedCheckpoint)(nil), // 31: duobft.v1.SignedCheckpoint
 }
 var file_duobft_v1_client_proto_depIdxs = []int32{
-	17, // 0: duobft.v1.ToReplica.evidence:type_name -> duobft.v1.Evidence
+	24, // 0: duobft.v1.ToReplica.evidence:type_name -> duobft.v1.Evidence
 	4,  // 1: duobft.v1.ToReplica.guest:type_name -> duobft.v1.Guest
-	6,  // 2: duobft.v1.ToReplica.backup:type_name -> duobft.v1.Backup
-	18, // 3: duobft.v1.ToReplica.fetch_chunk:type_name -> duobft.v1.FetchChunk
-	10, // 4: duobft.v1.ToClient.reply:type_name -> duobft.v1.Reply
-	11, // 5: duobft.v1.ToClient.notice:type_name -> duobft.v1.Notice
-	12, // 6: duobft.v1.ToClient.busy:type_name -> duobft.v1.Busy
-	17, // 7: duobft.v1.ToClient.evidence:type_name -> duobft.v1.Evidence
-	7,  // 8: duobft.v1.ToClient.hold:type_name -> duobft.v1.Hold
-	19, // 9: duobft.v1.ToClient.chunk:type_name -> duobft.v1.Chunk
-	0,  // 10: duobft.v1.Hold.state:type_name -> duobft.v1.HoldState
-	20, // 11: duobft.v1.Hold.checkpoint:type_name -> duobft.v1.SignedCheckpoint
-	2,  // 12: duobft.v1.Result.outcome:type_name -> duobft.v1.Outcome
-	9,  // 13: duobft.v1.Result.voucher:type_name -> duobft.v1.Voucher
-	1,  // 14: duobft.v1.Reply.level:type_name -> duobft.v1.Level
-	8,  // 15: duobft.v1.Reply.results:type_name -> duobft.v1.Result
-	21, // 16: duobft.v1.Reply.block:type_name -> duobft.v1.Ref
-	13, // 17: duobft.v1.Info.chains:type_name -> duobft.v1.ChainInfo
-	17, // 18: duobft.v1.Info.evidence:type_name -> duobft.v1.Evidence
-	15, // 19: duobft.v1.Info.details:type_name -> duobft.v1.Details
-	16, // 20: duobft.v1.Details.program:type_name -> duobft.v1.Rules
-	21, // [21:21] is the sub-list for method output_type
-	21, // [21:21] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	13, // 2: duobft.v1.ToReplica.backup:type_name -> duobft.v1.Backup
+	25, // 3: duobft.v1.ToReplica.fetch_chunk:type_name -> duobft.v1.FetchChunk
+	7,  // 4: duobft.v1.ToReplica.query:type_name -> duobft.v1.Query
+	9,  // 5: duobft.v1.ToReplica.subscribe:type_name -> duobft.v1.Subscribe
+	12, // 6: duobft.v1.ToReplica.mute:type_name -> duobft.v1.Mute
+	26, // 7: duobft.v1.ToReplica.tunnel:type_name -> duobft.v1.Envelope
+	17, // 8: duobft.v1.ToClient.reply:type_name -> duobft.v1.Reply
+	18, // 9: duobft.v1.ToClient.notice:type_name -> duobft.v1.Notice
+	19, // 10: duobft.v1.ToClient.busy:type_name -> duobft.v1.Busy
+	24, // 11: duobft.v1.ToClient.evidence:type_name -> duobft.v1.Evidence
+	14, // 12: duobft.v1.ToClient.hold:type_name -> duobft.v1.Hold
+	27, // 13: duobft.v1.ToClient.chunk:type_name -> duobft.v1.Chunk
+	8,  // 14: duobft.v1.ToClient.query_reply:type_name -> duobft.v1.QueryReply
+	11, // 15: duobft.v1.ToClient.events:type_name -> duobft.v1.Events
+	26, // 16: duobft.v1.ToClient.tunnel:type_name -> duobft.v1.Envelope
+	6,  // 17: duobft.v1.Query.route:type_name -> duobft.v1.Route
+	28, // 18: duobft.v1.Query.probe:type_name -> duobft.v1.Probe
+	1,  // 19: duobft.v1.Query.level:type_name -> duobft.v1.Level
+	29, // 20: duobft.v1.QueryReply.position:type_name -> duobft.v1.ProbeReply
+	30, // 21: duobft.v1.QueryReply.tips:type_name -> duobft.v1.Ref
+	15, // 22: duobft.v1.QueryReply.results:type_name -> duobft.v1.Result
+	6,  // 23: duobft.v1.Subscribe.route:type_name -> duobft.v1.Route
+	10, // 24: duobft.v1.Events.events:type_name -> duobft.v1.Event
+	6,  // 25: duobft.v1.Mute.route:type_name -> duobft.v1.Route
+	0,  // 26: duobft.v1.Hold.state:type_name -> duobft.v1.HoldState
+	31, // 27: duobft.v1.Hold.checkpoint:type_name -> duobft.v1.SignedCheckpoint
+	2,  // 28: duobft.v1.Result.outcome:type_name -> duobft.v1.Outcome
+	16, // 29: duobft.v1.Result.voucher:type_name -> duobft.v1.Voucher
+	1,  // 30: duobft.v1.Reply.level:type_name -> duobft.v1.Level
+	15, // 31: duobft.v1.Reply.results:type_name -> duobft.v1.Result
+	30, // 32: duobft.v1.Reply.block:type_name -> duobft.v1.Ref
+	20, // 33: duobft.v1.Info.chains:type_name -> duobft.v1.ChainInfo
+	24, // 34: duobft.v1.Info.evidence:type_name -> duobft.v1.Evidence
+	22, // 35: duobft.v1.Info.details:type_name -> duobft.v1.Details
+	23, // 36: duobft.v1.Details.program:type_name -> duobft.v1.Rules
+	37, // [37:37] is the sub-list for method output_type
+	37, // [37:37] is the sub-list for method input_type
+	37, // [37:37] is the sub-list for extension type_name
+	37, // [37:37] is the sub-list for extension extendee
+	0,  // [0:37] is the sub-list for field type_name
 }
 
 func init() { file_duobft_v1_client_proto_init() }
@@ -1500,6 +2124,10 @@ func file_duobft_v1_client_proto_init() {
 		(*ToReplica_Guest)(nil),
 		(*ToReplica_Backup)(nil),
 		(*ToReplica_FetchChunk)(nil),
+		(*ToReplica_Query)(nil),
+		(*ToReplica_Subscribe)(nil),
+		(*ToReplica_Mute)(nil),
+		(*ToReplica_Tunnel)(nil),
 	}
 	file_duobft_v1_client_proto_msgTypes[2].OneofWrappers = []any{
 		(*ToClient_Reply)(nil),
@@ -1508,6 +2136,9 @@ func file_duobft_v1_client_proto_init() {
 		(*ToClient_Evidence)(nil),
 		(*ToClient_Hold)(nil),
 		(*ToClient_Chunk)(nil),
+		(*ToClient_QueryReply)(nil),
+		(*ToClient_Events)(nil),
+		(*ToClient_Tunnel)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1515,7 +2146,7 @@ func file_duobft_v1_client_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_duobft_v1_client_proto_rawDesc), len(file_duobft_v1_client_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   14,
+			NumMessages:   21,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

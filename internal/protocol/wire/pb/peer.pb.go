@@ -45,6 +45,8 @@ type Envelope struct {
 	//	*Envelope_Chunk
 	//	*Envelope_Endorsement
 	//	*Envelope_StateDigest
+	//	*Envelope_Probe
+	//	*Envelope_ProbeReply
 	Message       isEnvelope_Message `protobuf_oneof:"message"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -245,6 +247,24 @@ func (x *Envelope) GetStateDigest() *StateDigest {
 	return nil
 }
 
+func (x *Envelope) GetProbe() *Probe {
+	if x != nil {
+		if x, ok := x.Message.(*Envelope_Probe); ok {
+			return x.Probe
+		}
+	}
+	return nil
+}
+
+func (x *Envelope) GetProbeReply() *ProbeReply {
+	if x != nil {
+		if x, ok := x.Message.(*Envelope_ProbeReply); ok {
+			return x.ProbeReply
+		}
+	}
+	return nil
+}
+
 type isEnvelope_Message interface {
 	isEnvelope_Message()
 }
@@ -310,7 +330,16 @@ type Envelope_Endorsement struct {
 }
 
 type Envelope_StateDigest struct {
-	StateDigest *StateDigest `protobuf:"bytes,18,opt,name=state_digest,json=stateDigest,proto3,oneof"` // since wire version 2
+	// These are since wire version 2.
+	StateDigest *StateDigest `protobuf:"bytes,18,opt,name=state_digest,json=stateDigest,proto3,oneof"`
+}
+
+type Envelope_Probe struct {
+	Probe *Probe `protobuf:"bytes,19,opt,name=probe,proto3,oneof"`
+}
+
+type Envelope_ProbeReply struct {
+	ProbeReply *ProbeReply `protobuf:"bytes,20,opt,name=probe_reply,json=probeReply,proto3,oneof"`
 }
 
 func (*Envelope_Proposal) isEnvelope_Message() {}
@@ -344,6 +373,10 @@ func (*Envelope_Chunk) isEnvelope_Message() {}
 func (*Envelope_Endorsement) isEnvelope_Message() {}
 
 func (*Envelope_StateDigest) isEnvelope_Message() {}
+
+func (*Envelope_Probe) isEnvelope_Message() {}
+
+func (*Envelope_ProbeReply) isEnvelope_Message() {}
 
 type Proposal struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1297,11 +1330,191 @@ func (x *StateDigest) GetReply() bool {
 	return false
 }
 
+type Probe struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Nonce         []byte                 `protobuf:"bytes,1,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	Signed        bool                   `protobuf:"varint,2,opt,name=signed,proto3" json:"signed,omitempty"`
+	Urgent        bool                   `protobuf:"varint,3,opt,name=urgent,proto3" json:"urgent,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Probe) Reset() {
+	*x = Probe{}
+	mi := &file_duobft_v1_peer_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Probe) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Probe) ProtoMessage() {}
+
+func (x *Probe) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_peer_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Probe.ProtoReflect.Descriptor instead.
+func (*Probe) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_peer_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Probe) GetNonce() []byte {
+	if x != nil {
+		return x.Nonce
+	}
+	return nil
+}
+
+func (x *Probe) GetSigned() bool {
+	if x != nil {
+		return x.Signed
+	}
+	return false
+}
+
+func (x *Probe) GetUrgent() bool {
+	if x != nil {
+		return x.Urgent
+	}
+	return false
+}
+
+type Place struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Tip           *Ref                   `protobuf:"bytes,1,opt,name=tip,proto3" json:"tip,omitempty"`
+	Busy          *Ref                   `protobuf:"bytes,2,opt,name=busy,proto3" json:"busy,omitempty"` // left out if it is the tip
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Place) Reset() {
+	*x = Place{}
+	mi := &file_duobft_v1_peer_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Place) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Place) ProtoMessage() {}
+
+func (x *Place) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_peer_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Place.ProtoReflect.Descriptor instead.
+func (*Place) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_peer_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *Place) GetTip() *Ref {
+	if x != nil {
+		return x.Tip
+	}
+	return nil
+}
+
+func (x *Place) GetBusy() *Ref {
+	if x != nil {
+		return x.Busy
+	}
+	return nil
+}
+
+type ProbeReply struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Nonce         []byte                 `protobuf:"bytes,1,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	Chains        []*Place               `protobuf:"bytes,2,rep,name=chains,proto3" json:"chains,omitempty"`
+	Attested      []*Position            `protobuf:"bytes,3,rep,name=attested,proto3" json:"attested,omitempty"`
+	Signature     []byte                 `protobuf:"bytes,4,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProbeReply) Reset() {
+	*x = ProbeReply{}
+	mi := &file_duobft_v1_peer_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProbeReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProbeReply) ProtoMessage() {}
+
+func (x *ProbeReply) ProtoReflect() protoreflect.Message {
+	mi := &file_duobft_v1_peer_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProbeReply.ProtoReflect.Descriptor instead.
+func (*ProbeReply) Descriptor() ([]byte, []int) {
+	return file_duobft_v1_peer_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *ProbeReply) GetNonce() []byte {
+	if x != nil {
+		return x.Nonce
+	}
+	return nil
+}
+
+func (x *ProbeReply) GetChains() []*Place {
+	if x != nil {
+		return x.Chains
+	}
+	return nil
+}
+
+func (x *ProbeReply) GetAttested() []*Position {
+	if x != nil {
+		return x.Attested
+	}
+	return nil
+}
+
+func (x *ProbeReply) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
 var File_duobft_v1_peer_proto protoreflect.FileDescriptor
 
 const file_duobft_v1_peer_proto_rawDesc = "" +
 	"\n" +
-	"\x14duobft/v1/peer.proto\x12\tduobft.v1\x1a\x15duobft/v1/block.proto\"\xd3\x06\n" +
+	"\x14duobft/v1/peer.proto\x12\tduobft.v1\x1a\x15duobft/v1/block.proto\"\xb7\a\n" +
 	"\bEnvelope\x12\x16\n" +
 	"\x06config\x18\x01 \x01(\x04R\x06config\x12\x14\n" +
 	"\x05chain\x18\x02 \x01(\rR\x05chain\x121\n" +
@@ -1324,7 +1537,10 @@ const file_duobft_v1_peer_proto_rawDesc = "" +
 	"fetchChunk\x12(\n" +
 	"\x05chunk\x18\x10 \x01(\v2\x10.duobft.v1.ChunkH\x00R\x05chunk\x12:\n" +
 	"\vendorsement\x18\x11 \x01(\v2\x16.duobft.v1.EndorsementH\x00R\vendorsement\x12;\n" +
-	"\fstate_digest\x18\x12 \x01(\v2\x16.duobft.v1.StateDigestH\x00R\vstateDigestB\t\n" +
+	"\fstate_digest\x18\x12 \x01(\v2\x16.duobft.v1.StateDigestH\x00R\vstateDigest\x12(\n" +
+	"\x05probe\x18\x13 \x01(\v2\x10.duobft.v1.ProbeH\x00R\x05probe\x128\n" +
+	"\vprobe_reply\x18\x14 \x01(\v2\x15.duobft.v1.ProbeReplyH\x00R\n" +
+	"probeReplyB\t\n" +
 	"\amessage\"\xc1\x01\n" +
 	"\bProposal\x12)\n" +
 	"\x06header\x18\x01 \x01(\v2\x11.duobft.v1.HeaderR\x06header\x12\x18\n" +
@@ -1397,7 +1613,20 @@ const file_duobft_v1_peer_proto_rawDesc = "" +
 	"\vStateDigest\x12\x12\n" +
 	"\x04slot\x18\x01 \x01(\x04R\x04slot\x12\x16\n" +
 	"\x06digest\x18\x02 \x01(\fR\x06digest\x12\x14\n" +
-	"\x05reply\x18\x03 \x01(\bR\x05replyB4Z2github.com/duobft/duobft/internal/protocol/wire/pbb\x06proto3"
+	"\x05reply\x18\x03 \x01(\bR\x05reply\"M\n" +
+	"\x05Probe\x12\x14\n" +
+	"\x05nonce\x18\x01 \x01(\fR\x05nonce\x12\x16\n" +
+	"\x06signed\x18\x02 \x01(\bR\x06signed\x12\x16\n" +
+	"\x06urgent\x18\x03 \x01(\bR\x06urgent\"M\n" +
+	"\x05Place\x12 \n" +
+	"\x03tip\x18\x01 \x01(\v2\x0e.duobft.v1.RefR\x03tip\x12\"\n" +
+	"\x04busy\x18\x02 \x01(\v2\x0e.duobft.v1.RefR\x04busy\"\x9b\x01\n" +
+	"\n" +
+	"ProbeReply\x12\x14\n" +
+	"\x05nonce\x18\x01 \x01(\fR\x05nonce\x12(\n" +
+	"\x06chains\x18\x02 \x03(\v2\x10.duobft.v1.PlaceR\x06chains\x12/\n" +
+	"\battested\x18\x03 \x03(\v2\x13.duobft.v1.PositionR\battested\x12\x1c\n" +
+	"\tsignature\x18\x04 \x01(\fR\tsignatureB4Z2github.com/duobft/duobft/internal/protocol/wire/pbb\x06proto3"
 
 var (
 	file_duobft_v1_peer_proto_rawDescOnce sync.Once
@@ -1411,7 +1640,7 @@ func file_duobft_v1_peer_proto_rawDescGZIP() []byte {
 	return file_duobft_v1_peer_proto_rawDescData
 }
 
-var file_duobft_v1_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_duobft_v1_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_duobft_v1_peer_proto_goTypes = []any{
 	(*Envelope)(nil),         // 0: duobft.v1.Envelope
 	(*Proposal)(nil),         // 1: duobft.v1.Proposal
@@ -1428,51 +1657,61 @@ var file_duobft_v1_peer_proto_goTypes = []any{
 	(*Chunk)(nil),            // 12: duobft.v1.Chunk
 	(*Endorsement)(nil),      // 13: duobft.v1.Endorsement
 	(*StateDigest)(nil),      // 14: duobft.v1.StateDigest
-	(*Certificate)(nil),      // 15: duobft.v1.Certificate
-	(*Proof)(nil),            // 16: duobft.v1.Proof
-	(*Evidence)(nil),         // 17: duobft.v1.Evidence
-	(*Header)(nil),           // 18: duobft.v1.Header
-	(Kind)(0),                // 19: duobft.v1.Kind
-	(*Ref)(nil),              // 20: duobft.v1.Ref
-	(*Statement)(nil),        // 21: duobft.v1.Statement
-	(*Share)(nil),            // 22: duobft.v1.Share
+	(*Probe)(nil),            // 15: duobft.v1.Probe
+	(*Place)(nil),            // 16: duobft.v1.Place
+	(*ProbeReply)(nil),       // 17: duobft.v1.ProbeReply
+	(*Certificate)(nil),      // 18: duobft.v1.Certificate
+	(*Proof)(nil),            // 19: duobft.v1.Proof
+	(*Evidence)(nil),         // 20: duobft.v1.Evidence
+	(*Header)(nil),           // 21: duobft.v1.Header
+	(Kind)(0),                // 22: duobft.v1.Kind
+	(*Ref)(nil),              // 23: duobft.v1.Ref
+	(*Statement)(nil),        // 24: duobft.v1.Statement
+	(*Share)(nil),            // 25: duobft.v1.Share
+	(*Position)(nil),         // 26: duobft.v1.Position
 }
 var file_duobft_v1_peer_proto_depIdxs = []int32{
 	1,  // 0: duobft.v1.Envelope.proposal:type_name -> duobft.v1.Proposal
 	2,  // 1: duobft.v1.Envelope.vote:type_name -> duobft.v1.Vote
-	15, // 2: duobft.v1.Envelope.certificate:type_name -> duobft.v1.Certificate
-	16, // 3: duobft.v1.Envelope.proof:type_name -> duobft.v1.Proof
+	18, // 2: duobft.v1.Envelope.certificate:type_name -> duobft.v1.Certificate
+	19, // 3: duobft.v1.Envelope.proof:type_name -> duobft.v1.Proof
 	4,  // 4: duobft.v1.Envelope.report:type_name -> duobft.v1.Report
 	5,  // 5: duobft.v1.Envelope.new_view:type_name -> duobft.v1.NewView
 	6,  // 6: duobft.v1.Envelope.fetch:type_name -> duobft.v1.Fetch
 	7,  // 7: duobft.v1.Envelope.headers:type_name -> duobft.v1.Headers
 	9,  // 8: duobft.v1.Envelope.status:type_name -> duobft.v1.Status
-	17, // 9: duobft.v1.Envelope.evidence:type_name -> duobft.v1.Evidence
+	20, // 9: duobft.v1.Envelope.evidence:type_name -> duobft.v1.Evidence
 	10, // 10: duobft.v1.Envelope.checkpoint:type_name -> duobft.v1.SignedCheckpoint
 	11, // 11: duobft.v1.Envelope.fetch_chunk:type_name -> duobft.v1.FetchChunk
 	12, // 12: duobft.v1.Envelope.chunk:type_name -> duobft.v1.Chunk
 	13, // 13: duobft.v1.Envelope.endorsement:type_name -> duobft.v1.Endorsement
 	14, // 14: duobft.v1.Envelope.state_digest:type_name -> duobft.v1.StateDigest
-	18, // 15: duobft.v1.Proposal.header:type_name -> duobft.v1.Header
-	15, // 16: duobft.v1.Proposal.justify:type_name -> duobft.v1.Certificate
-	19, // 17: duobft.v1.Vote.kind:type_name -> duobft.v1.Kind
-	20, // 18: duobft.v1.Vote.block:type_name -> duobft.v1.Ref
-	18, // 19: duobft.v1.Link.header:type_name -> duobft.v1.Header
-	15, // 20: duobft.v1.Report.lock:type_name -> duobft.v1.Certificate
-	21, // 21: duobft.v1.Report.seal:type_name -> duobft.v1.Statement
-	15, // 22: duobft.v1.Report.root:type_name -> duobft.v1.Certificate
-	3,  // 23: duobft.v1.Report.trail:type_name -> duobft.v1.Link
-	4,  // 24: duobft.v1.NewView.reports:type_name -> duobft.v1.Report
-	18, // 25: duobft.v1.NewView.opening:type_name -> duobft.v1.Header
-	18, // 26: duobft.v1.Headers.headers:type_name -> duobft.v1.Header
-	8,  // 27: duobft.v1.Status.chains:type_name -> duobft.v1.Progress
-	20, // 28: duobft.v1.SignedCheckpoint.tips:type_name -> duobft.v1.Ref
-	22, // 29: duobft.v1.SignedCheckpoint.shares:type_name -> duobft.v1.Share
-	30, // [30:30] is the sub-list for method output_type
-	30, // [30:30] is the sub-list for method input_type
-	30, // [30:30] is the sub-list for extension type_name
-	30, // [30:30] is the sub-list for extension extendee
-	0,  // [0:30] is the sub-list for field type_name
+	15, // 15: duobft.v1.Envelope.probe:type_name -> duobft.v1.Probe
+	17, // 16: duobft.v1.Envelope.probe_reply:type_name -> duobft.v1.ProbeReply
+	21, // 17: duobft.v1.Proposal.header:type_name -> duobft.v1.Header
+	18, // 18: duobft.v1.Proposal.justify:type_name -> duobft.v1.Certificate
+	22, // 19: duobft.v1.Vote.kind:type_name -> duobft.v1.Kind
+	23, // 20: duobft.v1.Vote.block:type_name -> duobft.v1.Ref
+	21, // 21: duobft.v1.Link.header:type_name -> duobft.v1.Header
+	18, // 22: duobft.v1.Report.lock:type_name -> duobft.v1.Certificate
+	24, // 23: duobft.v1.Report.seal:type_name -> duobft.v1.Statement
+	18, // 24: duobft.v1.Report.root:type_name -> duobft.v1.Certificate
+	3,  // 25: duobft.v1.Report.trail:type_name -> duobft.v1.Link
+	4,  // 26: duobft.v1.NewView.reports:type_name -> duobft.v1.Report
+	21, // 27: duobft.v1.NewView.opening:type_name -> duobft.v1.Header
+	21, // 28: duobft.v1.Headers.headers:type_name -> duobft.v1.Header
+	8,  // 29: duobft.v1.Status.chains:type_name -> duobft.v1.Progress
+	23, // 30: duobft.v1.SignedCheckpoint.tips:type_name -> duobft.v1.Ref
+	25, // 31: duobft.v1.SignedCheckpoint.shares:type_name -> duobft.v1.Share
+	23, // 32: duobft.v1.Place.tip:type_name -> duobft.v1.Ref
+	23, // 33: duobft.v1.Place.busy:type_name -> duobft.v1.Ref
+	16, // 34: duobft.v1.ProbeReply.chains:type_name -> duobft.v1.Place
+	26, // 35: duobft.v1.ProbeReply.attested:type_name -> duobft.v1.Position
+	36, // [36:36] is the sub-list for method output_type
+	36, // [36:36] is the sub-list for method input_type
+	36, // [36:36] is the sub-list for extension type_name
+	36, // [36:36] is the sub-list for extension extendee
+	0,  // [0:36] is the sub-list for field type_name
 }
 
 func init() { file_duobft_v1_peer_proto_init() }
@@ -1498,6 +1737,8 @@ func file_duobft_v1_peer_proto_init() {
 		(*Envelope_Chunk)(nil),
 		(*Envelope_Endorsement)(nil),
 		(*Envelope_StateDigest)(nil),
+		(*Envelope_Probe)(nil),
+		(*Envelope_ProbeReply)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1505,7 +1746,7 @@ func file_duobft_v1_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_duobft_v1_peer_proto_rawDesc), len(file_duobft_v1_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -1,0 +1,199 @@
+package caller
+
+import (
+	"bytes"
+	"slices"
+	"time"
+
+	"github.com/duobft/duobft/internal/protocol/read"
+	"github.com/duobft/duobft/internal/protocol/wire"
+)
+
+const (
+	maxBatches = 8
+	// maxAttempts is how often a batch is sent before its queries go through the log.
+	maxAttempts = 3
+	// A batch of signedQueries or more asks for the USIGs' signatures from the start. Its states need
+	// then cover only N−f positions, which under writes often saves running it twice.
+	signedQueries = 16
+)
+
+// batch is some queries that every member runs on one state.
+type batch struct {
+	queries []*query
+	bodies  [][]byte
+	level   wire.Level
+	// attempts all stay open, because an earlier one may only be slow.
+	attempts []*attempt
+}
+
+// attempt is one round of positions, with the replies that came with them. If those differ, the
+// members are asked again to run the queries at one slot.
+type attempt struct {
+	*read.Round
+	// first and again have each member's reply to those two questions.
+	first, again []*stateReply
+	slot         uint64
+	// results holds each different list of results once.
+	results [][]wire.Result
+}
+
+// stateReply is a wire.QueryReply whose results are an index in attempt.results, or -1.
+type stateReply struct {
+	slot    uint64
+	tips    []wire.Ref
+	results int
+}
+
+func (b *batch) latest() *attempt { return b.attempts[len(b.attempts)-1] }
+
+// beginBatch sends the first waiting query, with as many others of its level as fit.
+func (c *Caller) beginBatch() {
+	b, size := new(batch), 0
+	c.unsent = slices.DeleteFunc(c.unsent, func(q *query) bool {
+		if q.ended || len(b.queries) > 0 && (q.level != b.level || len(b.queries) == wire.MaxQueries || size+len(q.body) > sharedBytes) {
+			return q.ended
+		}
+		b.queries, b.bodies, b.level, size = append(b.queries, q), append(b.bodies, q.body), q.level, size+len(q.body)
+		return true
+	})
+	if len(b.queries) > 0 {
+		if c.alarm {
+			b.level = wire.Final
+		}
+		c.batches = append(c.batches, b)
+		c.beginAttempt(b)
+	}
+}
+
+func (c *Caller) beginAttempt(b *batch) {
+	probe := wire.Probe{Urgent: b.level == wire.Final, Signed: len(b.queries) >= signedQueries || c.connections() < len(c.peers)}
+	a := &attempt{Round: c.prober.Begin(c.Config, c.Verifier, c.now, probe), first: make([]*stateReply, len(c.peers)), again: make([]*stateReply, len(c.peers))}
+	b.attempts = append(b.attempts, a)
+	c.sendToEveryone(c.queryOf(b, a, 0))
+}
+
+func (c *Caller) queryOf(b *batch, a *attempt, slot uint64) *wire.Query {
+	return &wire.Query{Route: c.ownRoute(), Probe: a.Probe, Level: b.level, Slot: slot, Bodies: b.bodies}
+}
+
+func (c *Caller) onQueryReply(from int, m *wire.QueryReply) {
+	for _, b := range c.batches {
+		for _, a := range b.attempts {
+			if a.Probe.Nonce != m.Position.Nonce {
+				continue
+			}
+			switch {
+			case a.Add(from, &m.Position, c.now):
+				a.first[from] = a.keep(m, len(b.queries))
+			case a.slot > 0 && m.Slot == a.slot && a.again[from] == nil:
+				a.again[from] = a.keep(m, len(b.queries))
+			default:
+				return
+			}
+			c.decide(b, a)
+			return
+		}
+	}
+}
+
+func (a *attempt) keep(m *wire.QueryReply, queries int) *stateReply {
+	if len(m.Results) == 0 || len(m.Results) > queries {
+		return &stateReply{results: -1}
+	}
+	same := func(x, y wire.Result) bool { return x.Outcome == y.Outcome && bytes.Equal(x.Value, y.Value) }
+	i := slices.IndexFunc(a.results, func(known []wire.Result) bool { return slices.EqualFunc(known, m.Results, same) })
+	if i < 0 {
+		i, a.results = len(a.results), append(a.results, m.Results)
+	}
+	return &stateReply{slot: m.Slot, tips: m.Tips, results: i}
+}
+
+// decide accepts results that f+1 members give from states that cover the round. One of them is
+// correct, so what it says of its state is true.
+func (c *Caller) decide(b *batch, a *attempt) {
+	if a.Answers() < c.Config.Quorum() {
+		return
+	}
+	if c.alarm && b.level != wire.Final {
+		c.endBatch(b, nil)
+		return
+	}
+	counts := make([]int, len(a.results))
+	for member := range c.peers {
+		for _, reply := range [...]*stateReply{a.again[member], a.first[member]} {
+			if reply == nil || reply.results < 0 || !a.CoveredBy(reply.tips, a.Places(member)) {
+				continue
+			}
+			if counts[reply.results]++; counts[reply.results] == c.Config.Witnesses() {
+				c.endBatch(b, a.results[reply.results])
+				return
+			}
+			break
+		}
+	}
+	c.askAtOneSlot(b, a)
+}
+
+// askAtOneSlot names the lowest slot that enough members answered at or below. Each answered from a state that
+// covered its own position, so the state at that slot covers them all. A faulty member can make the slot
+// too high, until the last correct one has answered.
+func (c *Caller) askAtOneSlot(b *batch, a *attempt) {
+	var slots []uint64
+	for _, reply := range a.first {
+		if reply != nil && reply.results >= 0 {
+			slots = append(slots, reply.slot)
+		}
+	}
+	needed := len(c.peers)
+	if a.Probe.Signed {
+		needed = c.Config.Quorum()
+	}
+	if slices.Sort(slots); len(slots) < needed || slots[needed-1] == a.slot {
+		return
+	}
+	a.slot = slots[needed-1]
+	clear(a.again)
+	for member, reply := range a.first {
+		if reply == nil || reply.slot != a.slot {
+			c.send(member, c.queryOf(b, a, a.slot))
+		}
+	}
+}
+
+// endBatch answers the first queries. The others wait for another batch, ahead of newer ones.
+func (c *Caller) endBatch(b *batch, results []wire.Result) {
+	for i, result := range results {
+		c.answer(b.queries[i], Answer{Result: wire.Result{Outcome: result.Outcome, Value: result.Value}})
+	}
+	c.unsent = slices.Insert(c.unsent, 0, b.queries[len(results):]...)
+	c.batches = slices.DeleteFunc(c.batches, func(other *batch) bool { return other == b })
+}
+
+func (c *Caller) batchDue(b *batch) time.Duration {
+	return b.latest().Due(doubled(c.latency.timeout(), len(b.attempts)-1, maxRetry))
+}
+
+func (c *Caller) retryBatches() {
+	c.batches = slices.DeleteFunc(c.batches, func(b *batch) bool {
+		if c.now < c.batchDue(b) {
+			return false
+		}
+		a := b.latest()
+		c.prober.Failed(a.Round, c.now)
+		// Without enough signatures, another attempt would fare no better.
+		if len(b.attempts) == maxAttempts || a.Probe.Signed && a.Incomplete() {
+			c.unlogged = append(slices.DeleteFunc(c.unlogged, hasEnded), b.queries...)
+			return true
+		}
+		c.beginAttempt(b)
+		return false
+	})
+}
+
+// restartBatches has the queries sent again, in a new configuration.
+func (c *Caller) restartBatches() {
+	for len(c.batches) > 0 {
+		c.endBatch(c.batches[len(c.batches)-1], nil)
+	}
+}
