@@ -91,7 +91,7 @@ func (l *Link) Run(lifetime Lifetime, user User) {
 	ctx, serving := lifetime.Open, lifetime.Serving
 	for backOff, start := minBackOff, time.Now(); serving.Err() == nil; backOff = min(2*backOff, maxBackOff) {
 		began := time.Now()
-		err := l.attempt(ctx, serving, user)
+		err := l.attempt(lifetime, user)
 		if ctx.Err() != nil || serving.Err() != nil {
 			return
 		}
@@ -113,8 +113,8 @@ func (l *Link) Run(lifetime Lifetime, user User) {
 }
 
 // attempt makes one connection, and returns the reason for which it ended.
-func (l *Link) attempt(ctx, serving context.Context, user User) error {
-	c, err := l.Connect(ctx)
+func (l *Link) attempt(lifetime Lifetime, user User) error {
+	c, err := l.Connect(lifetime.Open)
 	if err != nil {
 		return err
 	}
@@ -140,7 +140,7 @@ func (l *Link) attempt(ctx, serving context.Context, user User) error {
 	q.version.Store(int64(version))
 	l.queue.Store(q)
 	defer l.queue.Store(nil)
-	defer q.finishAfter(serving)()
+	defer q.finishAfter(lifetime)()
 	user.Connected(channel)
 	return l.Explain(carry(c, s, q, l.timeouts.Heartbeat, user.Receive))
 }

@@ -86,7 +86,7 @@ func (l *Listener) ServeStream(c *Conn, s Stream, q *Queue, receive func(message
 	if err := s.Send(&rpc.Frame{}); err != nil {
 		return err
 	}
-	defer q.finishAfter(l.lifetime.Serving)()
+	defer q.finishAfter(l.lifetime)()
 	return carry(c, s, q, l.endpoint.Timeouts.Heartbeat, func(messages [][]byte) error {
 		for _, message := range messages {
 			if err := receive(message); err != nil {

@@ -1,6 +1,7 @@
 package link
 
 import (
+	"context"
 	"sync/atomic"
 	"testing"
 )
@@ -36,5 +37,17 @@ func TestQueueCoalescesAndIsBounded(t *testing.T) {
 	}
 	if shared.Load() != 0 {
 		t.Fatalf("closed queues hold %d bytes", shared.Load())
+	}
+}
+
+func TestOnlyAReplicaThatMovesOnFinishesItsStreams(t *testing.T) {
+	open, stop := context.WithCancel(t.Context())
+	defer stop()
+	moved, stopped := NewQueue(QueueBytes, nil), NewQueue(QueueBytes, nil)
+	moved.finish(Lifetime{Open: open})
+	stop()
+	stopped.finish(Lifetime{Open: open})
+	if m, s := len(moved.take(nil)), len(stopped.take(nil)); m != 1 || s != 0 {
+		t.Fatalf("%d last messages after a move, and %d after a stop", m, s)
 	}
 }

@@ -28,10 +28,17 @@ type DialedStream interface {
 	Header() (metadata.MD, error)
 }
 
-// finishAfter queues the stream's last, empty message once retired ends, unless stop is called
-// first.
-func (q *Queue) finishAfter(retired context.Context) (stop func() bool) {
-	return context.AfterFunc(retired, func() { q.Push(nil) })
+// finishAfter queues the stream's last, empty message once the lifetime stops serving, unless stop is
+// called first.
+func (q *Queue) finishAfter(lifetime Lifetime) (stop func() bool) {
+	return context.AfterFunc(lifetime.Serving, func() { q.finish(lifetime) })
+}
+
+// finish says nothing if the whole lifetime has ended, because a replica that stops has not moved on.
+func (q *Queue) finish(lifetime Lifetime) {
+	if lifetime.Open.Err() == nil {
+		q.Push(nil)
+	}
 }
 
 // write sends what is queued until the stream or the connection ends. After a heartbeat period with
