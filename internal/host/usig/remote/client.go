@@ -34,14 +34,21 @@ type Options struct {
 
 // Conn is a replica's link to its daemon. It is safe for concurrent use.
 type Conn struct {
-	raw     net.Conn
-	link    *tls.Conn
-	hello   Hello
+	raw      net.Conn
+	link     *tls.Conn
+	hello    Hello
+	protocol string
+	// One batch of requests and one of nonces may be out at once.
+	requests, nonces stream
+	once             sync.Once
+	done             chan struct{}
+	err              error // set before done is closed
+}
+
+// stream carries one kind of batch.
+type stream struct {
 	turn    sync.Mutex // held for the whole of one batch
 	replies chan reply
-	once    sync.Once
-	done    chan struct{}
-	err     error // set before done is closed
 }
 
 type reply struct {
@@ -82,7 +89,8 @@ func connect(ctx context.Context, o Options, purpose kind) (*Conn, error) {
 	if err != nil {
 		return nil, fmt.Errorf("reaching the USIG at %s: %w", o.Address, err)
 	}
-	c := &Conn{raw: raw, link: tls.Client(raw, config), replies: make(chan reply, 1), done: make(chan struct{})}
+	c := &Conn{raw: raw, link: tls.Client(raw, config), done: make(chan struct{})}
+	c.requests.replies, c.nonces.replies = make(chan reply, 1), make(chan reply, 1)
 	stop := context.AfterFunc(ctx, func() { _ = c.end(ctx.Err()) })
 	err = c.identify(encodeIdentity(purpose, o.Cluster, o.ReplicaID))
 	if !stop() {
@@ -99,6 +107,7 @@ func (c *Conn) identify(identity []byte) (err error) {
 	if c.hello.Key, err = peerKey(c.link); err != nil {
 		return err
 	}
+	c.protocol = c.link.ConnectionState().NegotiatedProtocol
 	if _, err := c.link.Write(identity); err != nil {
 		return err
 	}
@@ -124,8 +133,12 @@ func (c *Conn) read() {
 			_ = c.end(err)
 			return
 		}
+		replies := c.requests.replies
+		if k == kindStatuses {
+			replies = c.nonces.replies
+		}
 		select {
-		case c.replies <- reply{k, body}:
+		case replies <- reply{k, body}:
 		default:
 			_ = c.end(fmt.Errorf("%w: an answer to nothing", errMalformed))
 			return
@@ -141,26 +154,33 @@ func (c *Conn) Attest(ctx context.Context, batch []usig.Request) ([]usig.Stateme
 		return nil, fmt.Errorf("%w: a batch holds at most %d requests, not %d", usig.ErrRefused, usig.MaxBatch, len(batch))
 	}
 	defer context.AfterFunc(ctx, func() { _ = c.end(ctx.Err()) })()
-	c.turn.Lock()
-	defer c.turn.Unlock()
-	if _, err := c.link.Write(encodeBatch(batch)); err != nil {
+	c.requests.turn.Lock()
+	defer c.requests.turn.Unlock()
+	r, err := c.roundTrip(&c.requests, encodeBatch(batch))
+	switch {
+	case err != nil:
+		return nil, err
+	case r.kind == kindRefused:
+		return nil, fmt.Errorf("%w: %.400q", usig.ErrRefused, strings.TrimPrefix(string(r.body), usig.ErrRefused.Error()+": "))
+	case r.kind != kindAnswers:
+		return nil, c.end(errMalformed)
+	}
+	answers, err := decodeAnswers(r.body, batch)
+	if err != nil {
 		return nil, c.end(err)
+	}
+	return answers, nil
+}
+
+func (c *Conn) roundTrip(s *stream, frame []byte) (reply, error) {
+	if _, err := c.link.Write(frame); err != nil {
+		return reply{}, c.end(err)
 	}
 	select {
 	case <-c.done:
-		return nil, c.err
-	case r := <-c.replies:
-		switch r.kind {
-		case kindRefused:
-			return nil, fmt.Errorf("%w: %.400q", usig.ErrRefused, strings.TrimPrefix(string(r.body), usig.ErrRefused.Error()+": "))
-		case kindAnswers:
-			answers, err := decodeAnswers(r.body, batch)
-			if err != nil {
-				return nil, c.end(err)
-			}
-			return answers, nil
-		}
-		return nil, c.end(errMalformed)
+		return reply{}, c.err
+	case r := <-s.replies:
+		return r, nil
 	}
 }
 

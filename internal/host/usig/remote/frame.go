@@ -3,8 +3,8 @@
 // [Daemon.Serve].
 //
 // The link is TLS 1.3, in which the replica proves its link key and the daemon its USIG key. The
-// replica's first frame identifies its cluster and its id. Batches of requests follow, unless it
-// only asked for a description. Each frame gets one frame in answer.
+// replica's first frame identifies its cluster and its id. Batches of requests and of nonces
+// follow, unless it only asked for a description. Each frame gets one frame in answer.
 package remote
 
 import (
@@ -34,6 +34,9 @@ const (
 	kindBatch                    // requests
 	kindAnswers                  // statements
 	kindRefused                  // why the batch was refused
+	// These need protocolStatus.
+	kindNonces   // the number of chains, and nonces
+	kindStatuses // for each nonce, a position for each chain and a signature
 )
 
 // MaxQuote bounds an enclave's quote, in bytes.

@@ -22,6 +22,13 @@ import (
 // handshakeTimeout bounds the TLS handshake and the first frame in each direction together.
 const handshakeTimeout = 10 * time.Second
 
+// The handshake picks the newest protocol that both ends have. A daemon hangs up on a frame that it
+// does not know, so a replica must not find out by trying.
+const (
+	protocolFirst  = "duobft-usig"
+	protocolStatus = "duobft-usig/2"
+)
+
 // maxSocketPath is the limit on macOS, and just below that on Linux.
 const maxSocketPath = 103
 
@@ -87,7 +94,7 @@ func newTLS(seed crypt.Seed) (*tls.Config, error) {
 	return &tls.Config{
 		MinVersion:                  tls.VersionTLS13,
 		Certificates:                []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: key}},
-		NextProtos:                  []string{"duobft-usig"},
+		NextProtos:                  []string{protocolStatus, protocolFirst},
 		ClientAuth:                  tls.RequireAnyClientCert,
 		InsecureSkipVerify:          true, // keys are pinned; there are no chains or names
 		SessionTicketsDisabled:      true,

@@ -215,6 +215,11 @@ var malformed = [][]byte{
 	{version + 1, byte(kindBatch), 0, 0, 0, 0},
 	{version, byte(kindBatch), 255, 255, 255, 255},
 	frameOf(kindDial, nil),
+	frameOf(kindNonces, nil),
+	frameOf(kindNonces, make([]byte, chainsSize+nonceSize-1)),
+	encodeNonces(make([]crypt.Digest, 1), 0),
+	encodeNonces(make([]crypt.Digest, 1), maxChains+1),
+	encodeNonces(make([]crypt.Digest, usig.MaxNonces+1), 1),
 	frameOf(kindBatch, make([]byte, requestSize-1)),
 	frameOf(kindBatch, bytes.Repeat([]byte{2}, requestSize)),
 }
@@ -236,7 +241,7 @@ func TestMalformedFramesEndOnlyTheirConnection(t *testing.T) {
 // Whatever the replica sends, the answers fit their batches and never conflict.
 func FuzzFrames(f *testing.F) {
 	seal := []usig.Request{{Seal: true, Position: usig.Position{View: 1}}}
-	f.Add(slices.Concat(encodeBatch(vote(1, 1)), encodeBatch(vote(1, 2)), encodeBatch(seal), encodeBatch(vote(2, 1))))
+	f.Add(slices.Concat(encodeBatch(vote(1, 1)), encodeBatch(vote(1, 2)), encodeBatch(seal), encodeNonces(nonces(2), 1), encodeBatch(vote(2, 1))))
 	for _, frame := range malformed {
 		f.Add(frame)
 	}
@@ -252,9 +257,16 @@ func FuzzFrames(f *testing.F) {
 		for sent := bytes.NewReader(input); output.Len() > 0; {
 			_, request, err := readFrame(sent, len(input))
 			must(t, err)
-			batch, err := decodeBatch(request)
-			must(t, err)
 			k, body, err := readFrame(output, output.Len())
+			must(t, err)
+			if k == kindStatuses {
+				asked, chains, _ := decodeNonces(request)
+				if _, ok := decodeStatuses(body, asked, chains); !ok {
+					t.Fatalf("%x does not answer %x", body, request)
+				}
+				continue
+			}
+			batch, err := decodeBatch(request)
 			must(t, err)
 			if k != kindRefused {
 				answers, err := decodeAnswers(body, batch)

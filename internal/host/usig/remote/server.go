@@ -193,21 +193,31 @@ func (s *server) serveBatches(link io.ReadWriter, serial uint64) error {
 		if err != nil {
 			return err
 		}
-		batch, err := decodeBatch(body)
-		if err != nil || k != kindBatch {
-			return errMalformed
-		}
-		answers, err := s.attest(batch, serial)
-		switch {
-		case errors.Is(err, usig.ErrRefused):
-			s.Log.Warn("batch refused", "error", err)
-			out = frameOf(kindRefused, []byte(err.Error()))
-		case err != nil:
-			return err
+		switch k {
+		case kindBatch:
+			out, err = s.answerBatch(body, serial)
+		case kindNonces:
+			out, err = s.answerNonces(body)
 		default:
-			out = encodeAnswers(answers)
+			err = errMalformed
+		}
+		if err != nil {
+			return err
 		}
 	}
+}
+
+func (s *server) answerBatch(body []byte, serial uint64) ([]byte, error) {
+	batch, err := decodeBatch(body)
+	if err != nil {
+		return nil, err
+	}
+	answers, err := s.attest(batch, serial)
+	if errors.Is(err, usig.ErrRefused) {
+		s.Log.Warn("batch refused", "error", err)
+		return frameOf(kindRefused, []byte(err.Error())), nil
+	}
+	return encodeAnswers(answers), err
 }
 
 func (s *server) attest(batch []usig.Request, serial uint64) ([]usig.Statement, error) {
