@@ -69,11 +69,11 @@ type rig struct {
 	chunkBytes int
 }
 
-func newRig(t testing.TB, keys int) *rig { return newRigOf(t, keys, set) }
+func newRig(t testing.TB, keys int) *rig { return newRigUnder(t, cluster.Rules{}, keys, set) }
 
-func newRigOf(t testing.TB, keys int, app state.App) *rig {
+func newRigUnder(t testing.TB, rules cluster.Rules, keys int, app state.App) *rig {
 	first, handover := membership.NewHistory(configOf("old")), &membership.Handover{Next: configOf("new")}
-	handover.Next.Number = 1
+	handover.Next.Number, handover.Next.Rules = 1, rules
 	handover.Shares = sharesBy("old", handover.Link().Text(handover.Next.ID))
 	history, err := first.With(handover.Encode(), crypt.NewVerifier())
 	must(t, err)

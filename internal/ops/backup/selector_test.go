@@ -10,6 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/state"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
@@ -100,7 +101,7 @@ func TestATrialDoesNotWaitOutTheTimeout(t *testing.T) {
 
 // Under heavy load a snapshot is held for too short a time for any fixed speed to be enough.
 func TestNoSpeedIsEnoughToBeKept(t *testing.T) {
-	r := newRigOf(t, 16, func(tx *state.Tx, key []byte) ([]byte, error) {
+	r := newRigUnder(t, cluster.Rules{}, 16, func(tx *state.Tx, key []byte) ([]byte, error) {
 		tx.Set(key, make([]byte, 1<<20))
 		return nil, nil
 	})
