@@ -115,6 +115,7 @@ func (e *epochRunner) run() error {
 	if e.usesDaemon() {
 		a := &usigClient{key: e.config.USIG(e.role.index), keys: e.keys, asks: e.out.asks, in: e.in, changed: linkChanged, took: e.monitor.usig}
 		workers.Go(func() { e.end(a.run(e.ctx)) })
+		workers.Go(func() { a.runStatuses(e.ctx, e.out.nonces, e.config.Chains, e.log) })
 	}
 	e.watchKeys(linkChanged)
 	workers.Wait()

@@ -28,6 +28,7 @@ type core interface {
 type member interface {
 	SetDate(unix int64)
 	Attested(answers []usig.Statement)
+	Statuses(answers []usig.Status)
 	Offer(update []byte) error
 	Readmit(enclave membership.Readmission)
 	Vitals() replica.Vitals

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/duobft/duobft/internal/host/transport"
+	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/replica"
 	"github.com/duobft/duobft/internal/protocol/usig"
 	"github.com/duobft/duobft/internal/protocol/wire"
@@ -74,6 +75,8 @@ type outbox struct {
 	wake    chan struct{}
 	// asks has room for one batch, because a core has at most one out at its USIG.
 	asks chan []usig.Request
+	// nonces is the same for statuses, which need no sync and so wait for nothing.
+	nonces chan []crypt.Digest
 
 	mu      sync.Mutex
 	waiting []encodedOutput
@@ -83,12 +86,15 @@ type outbox struct {
 func newOutbox(network network, sync func() error) *outbox {
 	return &outbox{
 		network: network, sync: sync, room: semaphore.NewWeighted(outboxBytes),
-		wake: make(chan struct{}, 1), asks: make(chan []usig.Request, 1),
+		wake: make(chan struct{}, 1), asks: make(chan []usig.Request, 1), nonces: make(chan []crypt.Digest, 1),
 	}
 }
 
 // put is called by the loop alone. It blocks only if the disk is far behind.
 func (b *outbox) put(ctx context.Context, o replica.Output) error {
+	if len(o.Nonces) > 0 {
+		b.nonces <- o.Nonces
+	}
 	if !o.Sync && len(o.Sends) == 0 && len(o.Answers) == 0 && len(o.Asks) == 0 {
 		return nil
 	}
