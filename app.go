@@ -47,5 +47,10 @@ func (tx *Tx) Scan(start, end []byte) iter.Seq2[[]byte, []byte] {
 	return (*state.Tx)(tx).Scan(start, end)
 }
 
+// Emit publishes an event, which subscribers get once the command is final. If the command fails, its
+// events are undone with its writes. A topic has at most 256 bytes, and data at most 1 MiB. Beyond
+// that, in a query, or in a cluster that is still on engine 1, Emit makes the command fail.
+func (tx *Tx) Emit(topic string, data []byte) { (*state.Tx)(tx).Emit(topic, data) }
+
 // Caller returns the name under which the cluster lists the client that signed the command.
 func (tx *Tx) Caller() string { return (*state.Tx)(tx).Caller() }

@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"log/slog"
 	"sync"
@@ -55,6 +56,7 @@ func (h *host) newRunner(r role) *epochRunner {
 func (h *host) addCore(e *epochRunner, o replica.Options) (err error) {
 	o.Config, o.Verifier, o.Store, o.Log = e.config, h.verifier, h.store, h.log
 	o.App, o.Application, o.Observer = h.options.App, h.options.Application, h.monitor.observer(e.config)
+	_, _ = rand.Read(o.Secret[:]) // documented never to fail
 	if e.core, err = h.newCore(o); err != nil {
 		return h.explainCore(err)
 	}
