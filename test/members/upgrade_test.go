@@ -204,4 +204,21 @@ func TestTheReleasedBuildOnANewCluster(t *testing.T) {
 	if rules := r.status().Rules; rules != currentRules {
 		t.Errorf("a new cluster has the rules %+v", rules)
 	}
+
+	// The release takes the permission to observe for a client. It keeps it, and can revoke its holder.
+	change := func(args ...string) { run(append(args, "--admin", r.path("admin"), "--timeout", "1m")...).OK(t) }
+	mayObserve := func() bool {
+		return strings.Contains(r.run("client", "list", "--dir", r.path("client")).OK(t), "may observe")
+	}
+	run("keygen", "client", "--dir", r.path("alice"), "--name", "alice").OK(t)
+	change("client", "add", r.path("alice"))
+	if !mayObserve() {
+		t.Error("a change by the release dropped the permission to observe")
+	}
+	run("join", "--dir", r.path("alice"), r.path("client")).OK(t)
+	r.converge()
+	change("client", "revoke", "client", "--dir", r.path("alice"))
+	if mayObserve() {
+		t.Error("the permission to observe outlasts its client")
+	}
 }
