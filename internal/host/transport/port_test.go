@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"log/slog"
@@ -82,6 +83,35 @@ func TestLastMessagesLeaveAfterAMove(t *testing.T) {
 	}
 	if err := testnet.Next(t, u.Changes); !errors.Is(err, ErrOtherEpoch) || len(u.Messages) != 1 {
 		t.Fatalf("the client got %d messages, and then %v", len(u.Messages), err)
+	}
+}
+
+func TestLargestReadsAndTunnelsGetThroughAMove(t *testing.T) {
+	r := newRig(t, 1)
+	r.Limits.Grace = time.Hour
+	h, u := r.serve(0), r.client(r.Config, testnet.ClientSeed(0), 0)
+	testnet.Must(t, testnet.Next(t, u.Changes))
+	u.Send(0, &wire.Query{Level: wire.Final, Bodies: [][]byte{make([]byte, wire.MaxQuery)}})
+	if q := testnet.Next(t, h.FromClients).(*wire.Query); len(q.Bodies[0]) != wire.MaxQuery {
+		t.Fatalf("the query has %d bytes", len(q.Bodies[0]))
+	}
+
+	answers := []wire.ToClient{
+		&wire.QueryReply{Results: []wire.Result{{Outcome: wire.OK, Value: make([]byte, 1<<20)}, {Outcome: wire.OK, Value: make([]byte, wire.MaxResult)}}},
+		&wire.Events{From: 1, Events: []wire.Event{{Data: make([]byte, wire.MaxEvent)}, {Data: make([]byte, wire.MaxEvent)}}},
+		&wire.Tunnel{Envelope: wire.Envelope{Message: &wire.Chunk{Entries: make([]byte, wire.MaxPayload)}}},
+	}
+	for _, m := range answers {
+		h.Answer(wire.Route{Client: testnet.Public(testnet.ClientSeed(0))}, wire.EncodeToClient(m))
+	}
+	h.port.Move(testnet.NewHistory(t, 1))
+	if err := testnet.Next(t, u.Changes); !errors.Is(err, ErrOtherEpoch) || len(u.Messages) != len(answers) {
+		t.Fatalf("the client got %d messages, and then %v", len(u.Messages), err)
+	}
+	for _, m := range answers {
+		if !bytes.Equal(wire.EncodeToClient(<-u.Messages), wire.EncodeToClient(m)) {
+			t.Errorf("%T changed on the way", m)
+		}
 	}
 }
 

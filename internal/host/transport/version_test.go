@@ -3,6 +3,7 @@ package transport
 import (
 	"context"
 	"errors"
+	"reflect"
 	"strings"
 	"testing"
 
@@ -94,5 +95,45 @@ func TestClientTakesAReleasedReplicaOnlyUnderTheFirstRules(t *testing.T) {
 		if err := testnet.Next(t, r.client(r.Config, testnet.ClientSeed(0), 0).Changes); !errors.Is(err, want) {
 			t.Errorf("under %v: got %v", rules, err)
 		}
+	}
+}
+
+// newerMessages are those that a client may send only with wire version 2.
+var newerMessages = []wire.ToReplica{
+	&wire.Query{Level: wire.Final, Bodies: [][]byte{{1}}}, &wire.Subscribe{From: 1}, &wire.Mute{},
+	&wire.Tunnel{Envelope: wire.Envelope{Message: &wire.Probe{}}},
+}
+
+func TestClientSendsNothingNewToAReleasedReplica(t *testing.T) {
+	r := newRig(t, 1)
+	released := r.ServeReleased(0)
+	u := r.client(r.Config, testnet.ClientSeed(0), 0)
+	testnet.Must(t, testnet.Next(t, u.Changes))
+	for _, m := range newerMessages {
+		u.Send(0, m)
+	}
+	u.Send(0, &wire.Guest{Leave: true})
+	if m := testnet.Next(t, released.FromClients); !reflect.DeepEqual(m, &wire.Guest{Leave: true}) {
+		t.Fatalf("the replica got %T", m)
+	}
+}
+
+func TestReleasedClientCannotAskForANewAnswer(t *testing.T) {
+	r := newRig(t, 1)
+	r.serve(0)
+	for _, m := range newerMessages {
+		s, err := r.Open(testnet.ClientSeed(0), func(ctx context.Context, channel *grpc.ClientConn) (link.Stream, error) {
+			return rpc.NewClientServiceClient(channel).Attach(r.introduce(ctx, "duobft-version", "1"))
+		})
+		testnet.Must(t, err)
+		testnet.Must(t, s.Send(&rpc.Frame{Messages: [][]byte{wire.EncodeToReplica(m)}}))
+		ended := make(chan struct{})
+		go func() {
+			defer close(ended)
+			for err == nil {
+				_, err = s.Recv()
+			}
+		}()
+		testnet.Next(t, ended)
 	}
 }

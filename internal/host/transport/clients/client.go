@@ -65,10 +65,10 @@ func Dial(o ClientOptions, timeouts link.Timeouts) (*Client, error) {
 	return c, nil
 }
 
-// Send never blocks, and may drop the message.
+// Send never blocks, and may drop the message. It does if the replica's wire version lacks it.
 func (c *Client) Send(replica int, m wire.ToReplica) {
-	if q := c.replicas[replica].Queue(); q != nil { // encode nothing while the link is down
-		q.Push(wire.EncodeToReplica(m))
+	if l := c.replicas[replica]; l.Queue() != nil { // encode nothing while the link is down
+		l.Send(link.Message{Bytes: wire.EncodeToReplica(m), Since: since(m)})
 	}
 }
 

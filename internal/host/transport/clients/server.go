@@ -11,6 +11,7 @@ package clients
 
 import (
 	"context"
+	"fmt"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -135,7 +136,7 @@ type service struct {
 
 func (cs service) Attach(stream rpc.ClientService_AttachServer) error {
 	s := cs.server
-	c, _, err := s.listener.CheckStream(stream.Context())
+	c, version, err := s.listener.CheckStream(stream.Context())
 	if err != nil {
 		return err
 	}
@@ -153,6 +154,9 @@ func (cs service) Attach(stream rpc.ClientService_AttachServer) error {
 	defer s.handler.Detach(route)
 	return s.listener.ServeStream(c, stream, a.queue, func(message []byte) error {
 		m, err := wire.DecodeToReplica(message)
+		if err == nil && since(m) > version {
+			err = fmt.Errorf("a link with wire version %d has no %T", version, m)
+		}
 		if err != nil {
 			s.router.Port.Warn("client sent a malformed message", "key", c.Key(), "error", err)
 			return err

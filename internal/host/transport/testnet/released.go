@@ -48,9 +48,27 @@ func (s *releasedService) Admit(c *link.Conn) error {
 	return nil
 }
 
-func (s *releasedService) Attach(stream rpc.ClientService_AttachServer) error { return s.Link(stream) }
+func (s *releasedService) Attach(stream rpc.ClientService_AttachServer) error {
+	return s.read(stream, func(message []byte) error {
+		m, err := wire.DecodeToReplica(message)
+		if err != nil {
+			return err
+		}
+		return s.replica.FromClient(stream.Context(), wire.Route{}, m, len(message))
+	})
+}
 
 func (s *releasedService) Link(stream rpc.PeerService_LinkServer) error {
+	return s.read(stream, func(message []byte) error {
+		e, err := wire.DecodeEnvelope(message)
+		if err != nil {
+			return err
+		}
+		return s.replica.FromPeer(stream.Context(), 0, e, len(message))
+	})
+}
+
+func (s *releasedService) read(stream rpc.PeerService_LinkServer, receive func(message []byte) error) error {
 	if link.MetadataValue(stream.Context(), "duobft-version") != "1" {
 		return errors.New("this replica speaks wire version 1")
 	}
@@ -64,11 +82,7 @@ func (s *releasedService) Link(stream rpc.PeerService_LinkServer) error {
 			return err
 		}
 		for _, message := range frame.Messages {
-			e, err := wire.DecodeEnvelope(message)
-			if err != nil {
-				return err
-			}
-			if err := s.replica.FromPeer(stream.Context(), 0, e, len(message)); err != nil {
+			if err := receive(message); err != nil {
 				return err
 			}
 		}
