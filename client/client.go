@@ -8,7 +8,8 @@ import (
 )
 
 // Client holds a connection to every replica of a cluster. It is safe for concurrent use. Share one
-// client between goroutines if you can, because concurrent commands then share one signature.
+// client between goroutines if you can, because concurrent commands then share one signature, and
+// concurrent queries one message.
 type Client struct {
 	options
 	core *clientcore.Client
@@ -32,9 +33,22 @@ func Open(dir string, opts ...Option) (*Client, error) {
 	return c, nil
 }
 
+// This lets the root package make a node's own client, with options that are not public.
+func init() {
+	clientcore.OpenPublic = func(dir string, o clientcore.Options) (_ any, _ *clientcore.Client, err error) {
+		c := &Client{}
+		o.Undone = c.undone
+		if c.core, err = clientcore.Open(dir, o); err != nil {
+			return nil, nil, err
+		}
+		return c, c.core, nil
+	}
+}
+
 // Close stops the client, and closes its connections unless another client shares them. Commands
 // that are not yet final may still run. A wait for one of them fails with [ErrClosed]. If the
-// command may have been sent, the error also matches [ErrOutcomeUnknown].
+// command may have been sent, the error also matches [ErrOutcomeUnknown]. Queries and loops over
+// [Client.Events] end with [ErrClosed].
 func (c *Client) Close() error { return c.core.Close() }
 
 // Alarm reports whether the client has learnt that some replica's USIG is broken. A DuoBFT cluster

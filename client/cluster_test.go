@@ -25,18 +25,24 @@ import (
 
 const waitLimit = 30 * time.Second
 
-// counter counts the commands "add" and "fail", though the second then fails.
-// It answers "who" with the caller, and echoes anything else.
+// counter counts the commands "add", "emit" and "fail", though the last then fails. "emit" also emits
+// the count. It answers "count" with the count and "who" with the caller, and echoes anything else.
 func counter(tx *duobft.Tx, command []byte) ([]byte, error) {
-	switch string(command) {
+	switch text := string(command); text {
 	case "who":
 		return []byte(tx.Caller()), nil
-	case "add", "fail":
+	case "count":
+		count, _ := tx.Get([]byte("count"))
+		return count, nil
+	case "add", "emit", "fail", "emit and fail":
 		old, _ := tx.Get([]byte("count"))
 		n, _ := strconv.Atoi(string(old))
 		count := []byte(strconv.Itoa(n + 1))
 		tx.Set([]byte("count"), count)
-		if string(command) == "fail" {
+		if strings.HasPrefix(text, "emit") {
+			tx.Emit("count", count)
+		}
+		if strings.HasSuffix(text, "fail") {
 			return nil, errors.New("told to fail")
 		}
 		return count, nil

@@ -1,4 +1,4 @@
-// Package client submits commands to a DuoBFT cluster.
+// Package client submits commands to a DuoBFT cluster, queries it, and follows its events.
 //
 // [Open] connects with the key and the cluster file in a client directory, which "duobft init"
 // writes:
@@ -20,11 +20,18 @@
 // [Client.Do] waits for one of the two answers. [Client.Submit] returns a [Call], with which you
 // can wait for both. [Client.DoWithReceipt] also returns a proof of the result for third parties.
 //
+// # Queries and events
+//
+// [Client.Query] runs the application read-only. It is linearizable, and writes nothing to the log.
+// [Client.Events] yields the events that commands emit, once they are final, each exactly once and in
+// order.
+//
 // # Failures
 //
-// The client accepts an answer only when f+1 replicas give it. It finds the primary, reconnects and
-// retries by itself, and a command never runs twice. When the cluster's members or keys change, the
-// client checks the proof of the change and follows it.
+// The client accepts an answer only when f+1 replicas give it, except that a node's own client takes
+// that node's word. It finds the primary, reconnects and retries by itself, and a command never runs
+// twice. When the cluster's members or keys change, the client checks the proof of the change and
+// follows it.
 //
 // An [*AppError] means that the application refused the command. [ErrOutcomeUnknown] means that no
 // answer came, so the command may or may not run.

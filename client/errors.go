@@ -10,9 +10,10 @@ import (
 var (
 	// ErrOutcomeUnknown means that no answer came. The command may have run, may run later, or may
 	// never run. Submitting it again makes a second command. After a timeout, the error also matches
-	// the context's error.
+	// the context's error. A query that no quorum answers in time matches it too, though a query
+	// changes nothing.
 	ErrOutcomeUnknown = clientcore.ErrOutcomeUnknown
-	// ErrTooLarge means that the command is larger than 2 MiB + 64 KiB. It was not sent.
+	// ErrTooLarge means that the command or query is larger than 2 MiB + 64 KiB. It was not sent.
 	ErrTooLarge = clientcore.ErrTooLarge
 	// ErrExpired means that the cluster has forgotten the command's session, because thousands of newer
 	// sessions have used the same key. The command will not run from now on, but it may have run
@@ -30,9 +31,15 @@ var (
 	ErrInvalidReceipt = errors.New("the receipt is invalid")
 	// ErrClosed means that [Client.Close] was called.
 	ErrClosed = clientcore.ErrClosed
+	// ErrEventsDropped means that the cluster no longer keeps the next event that [Client.Events] was to
+	// yield. It keeps the latest 64 MiB of events. Read the state again, and follow from there.
+	ErrEventsDropped = clientcore.ErrEventsDropped
+	// ErrNotUpgraded means that the cluster still runs the rules of the first release, which have no
+	// queries and no events. Its administrators must run "duobft upgrade".
+	ErrNotUpgraded = clientcore.ErrNotUpgraded
 )
 
-// AppError means that the application refused a command. The command's writes were undone.
+// AppError means that the application refused a command or a query. The command's writes were undone.
 type AppError struct{ Message string }
 
 // Error returns the application's message unchanged.

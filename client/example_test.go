@@ -12,6 +12,7 @@ import (
 	"github.com/duobft/duobft"
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/host/clusterdir"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 )
 
 func ExampleClient_Do() {
@@ -65,6 +66,48 @@ func ExampleClient_Submit() {
 	// final: 1
 }
 
+func ExampleClient_Query() {
+	dir, stop := startCounterCluster()
+	defer stop()
+
+	c, err := client.Open(dir)
+	check(err)
+	defer func() { check(c.Close()) }()
+
+	ctx := context.Background()
+	_, err = c.Do(ctx, []byte("add"), client.BFT)
+	check(err)
+
+	count, err := c.Query(ctx, []byte("count"), client.BFT)
+	check(err)
+	fmt.Printf("count: %s\n", count)
+	// Output:
+	// count: 1
+}
+
+func ExampleClient_Events() {
+	dir, stop := startCounterCluster()
+	defer stop()
+
+	c, err := client.Open(dir)
+	check(err)
+	defer func() { check(c.Close()) }()
+
+	ctx := context.Background()
+	from, err := c.NextEvent(ctx)
+	check(err)
+	_, err = c.Do(ctx, []byte("emit"), client.BFT) // the application calls tx.Emit
+	check(err)
+
+	for event, err := range c.Events(ctx, from) {
+		check(err)
+		fmt.Printf("event %d: %s is %s\n", event.Position, event.Topic, event.Data)
+		break // or wait for the next
+	}
+	// Output:
+	// event 1: count is 1
+}
+
 func check(err error) {
 	if err != nil {
 		log.Fatal(err)
@@ -72,10 +115,12 @@ func check(err error) {
 }
 
 // startCounterCluster stands in for duobfttest, which needs a testing.TB.
-func startCounterCluster() (clientDir string, stop func()) {
+func startCounterCluster() (clientDir string, stop func()) { return startCluster(cluster.Rules{}) }
+
+func startCluster(rules cluster.Rules) (clientDir string, stop func()) {
 	dir, err := os.MkdirTemp("", "duobft-example")
 	check(err)
-	var plan clusterdir.Plan
+	plan := clusterdir.Plan{Rules: rules}
 	plan.Faults = 1
 	listeners := make([]net.Listener, 4)
 	for i := range listeners {

@@ -31,7 +31,12 @@ func must(t *testing.T, err error) {
 // change has the administrator approve an edit, and c submit it.
 func change(t *testing.T, in *duobfttest.Cluster, c *client.Client, edit func(next *cluster.Config)) error {
 	t.Helper()
-	admin, err := clusterdir.LoadAdmin(clusterdir.AdminDir(filepath.Dir(in.ClientDir(""))))
+	return changeIn(t, clusterdir.AdminDir(filepath.Dir(in.ClientDir(""))), c, edit)
+}
+
+func changeIn(t *testing.T, adminDir string, c *client.Client, edit func(next *cluster.Config)) error {
+	t.Helper()
+	admin, err := clusterdir.LoadAdmin(adminDir)
 	must(t, err)
 	current := client.Core(c).History().Current()
 	next := current.Draft(membership.Now)

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/duobft/duobft/internal/protocol/cluster"
@@ -18,9 +19,12 @@ const (
 	Hybrid
 	// BFT answers are never undone.
 	BFT
+	// Stale is only for reads. A node's own client reads that node's state as it is, at once, so it may
+	// miss commands that have been answered. On any other client, Stale is the same as Strongest.
+	Stale
 )
 
-// String returns "strongest", "hybrid" or "bft".
+// String returns "strongest", "hybrid", "bft" or "stale".
 func (l Level) String() string {
 	switch l {
 	case Strongest:
@@ -29,6 +33,8 @@ func (l Level) String() string {
 		return "hybrid"
 	case BFT:
 		return "bft"
+	case Stale:
+		return "stale"
 	}
 	return fmt.Sprintf("Level(%d)", int(l))
 }
@@ -36,6 +42,8 @@ func (l Level) String() string {
 // resolve checks that a cluster with this protocol has the level, and returns the answer to wait for.
 func (l Level) resolve(protocol cluster.Protocol) (wire.Level, error) {
 	switch {
+	case l == Stale:
+		return 0, errors.New("the stale level is only for reads; for a command, use Strongest, Hybrid or BFT")
 	case l < Strongest || l > BFT:
 		return 0, fmt.Errorf("%v is not a commit level; use Strongest, Hybrid or BFT", l)
 	case l == BFT && protocol == cluster.MinBFT:

@@ -25,14 +25,6 @@ type Call struct {
 	proof *caller.Event
 }
 
-// answer is a command's result at one level, with the goroutines that wait for it.
-type answer struct {
-	settled bool
-	Result
-	ready   chan struct{} // made by the first to wait
-	waiters int
-}
-
 // Do runs a command once, and returns its result at a level, which is wire.Hybrid or wire.Final. If
 // ctx ends first, the client stops sending the command.
 func (c *Client) Do(ctx context.Context, command []byte, level wire.Level) ([]byte, error) {
@@ -89,83 +81,27 @@ func (call *Call) Wait(ctx context.Context, level wire.Level) ([]byte, error) {
 	return s.Value, s.Err
 }
 
-// await releases c.mu until the answer is settled or ctx ends. It reports whether the answer is
-// settled.
-func (c *Client) await(ctx context.Context, s *answer) bool {
-	if s.ready == nil {
-		s.ready = make(chan struct{})
-	}
-	s.waiters++
-	c.mu.Unlock()
-	select {
-	case <-s.ready:
-	case <-ctx.Done():
-	}
-	c.mu.Lock()
-	s.waiters--
-	if s.settled {
-		if c.waking--; c.waking == 0 && c.held {
-			signal(c.wake)
-		}
-	}
-	return s.settled
-}
-
 func (c *Client) submit(ctx context.Context, command wire.Command) (*Call, error) {
 	if len(command.Body) > wire.MaxCommand {
 		return nil, fmt.Errorf("%w: it has %d bytes and the limit is %d; split it up", ErrTooLarge, len(command.Body), wire.MaxCommand)
 	}
 	if ctx.Err() != nil {
-		return nil, notSent(ctx)
+		return nil, c.commandQueue.notSent(ctx)
 	}
 	command.Body = bytes.Clone(command.Body)
 	call := &Call{client: c, command: command.Body}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.queued == 0 && c.admit(call, command) {
-		return call, nil
-	}
-
-	// Taking turns keeps small commands from starving a large one.
-	c.queued++
-	defer func() { c.queued-- }()
-	c.mu.Unlock()
-	select {
-	case c.turn <- struct{}{}:
-		defer func() { <-c.turn }()
-	case <-ctx.Done():
-	}
-	c.mu.Lock()
-	for ctx.Err() == nil {
-		if c.failure != nil {
-			return nil, c.failure
-		}
-		if c.admit(call, command) {
-			return call, nil
-		}
-		c.mu.Unlock()
-		select {
-		case <-c.room:
-		case <-ctx.Done():
-		}
-		c.mu.Lock()
-	}
-	return nil, notSent(ctx)
-}
-
-// admit gives a command to the state machine, and reports false if there is no room. c.mu is held.
-func (c *Client) admit(call *Call, command wire.Command) (ok bool) {
-	if c.failure != nil {
-		return false
-	}
-	if call.sequence, ok = c.caller.SubmitCommand(command); !ok {
-		return false
+	err := c.admit(ctx, &c.commandQueue, func() (ok bool) {
+		call.sequence, ok = c.caller.SubmitCommand(command)
+		return ok
+	})
+	if err != nil {
+		return nil, err
 	}
 	c.calls[call.sequence] = call
-	if c.held = c.waking > 0; !c.held {
-		signal(c.wake)
-	}
-	return true
+	c.sendSoon()
+	return call, nil
 }
 
 // abandon gives up on a command that has had no answer.
@@ -176,16 +112,13 @@ func (call *Call) abandon(ctx context.Context) {
 	if !call.early.settled {
 		c.caller.Abandon(call.sequence)
 		c.finish(call, Result{Err: c.timedOut(ctx)})
+		signal(c.wake) // there is room again
 	}
 }
 
-// settle gives an answer its result, and wakes the goroutines that wait for it. c.mu is held.
-func (c *Client) settle(call *Call, s *answer, result Result) {
-	s.settled, s.Result = true, result
-	c.waking += s.waiters
-	if s.ready != nil {
-		close(s.ready)
-	}
+// settleCall gives one of a call's answers its result. c.mu is held.
+func (c *Client) settleCall(call *Call, s *answer, result Result) {
+	c.settle(s, result)
 	if call.unwatch != nil {
 		call.unwatch()
 		call.unwatch = nil
@@ -195,12 +128,9 @@ func (c *Client) settle(call *Call, s *answer, result Result) {
 // finish ends a call, and keeps its early answer if it has one. c.mu is held.
 func (c *Client) finish(call *Call, result Result) {
 	if !call.early.settled {
-		c.settle(call, &call.early, result)
+		c.settleCall(call, &call.early, result)
 	}
-	c.settle(call, &call.final, result)
+	c.settleCall(call, &call.final, result)
 	call.command = nil
 	delete(c.calls, call.sequence)
-	if c.queued > 0 {
-		signal(c.room)
-	}
 }

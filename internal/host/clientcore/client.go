@@ -7,8 +7,9 @@
 // verifies the proof and replaces its links, the set of connections for one epoch.
 //
 // Start with call.go, which takes a command in, and loop.go, which sends it and delivers the
-// answers. Then read manager.go and links.go for the connections, and updates.go and discovery.go
-// for how a client learns of changes.
+// answers. Reads are in query.go and events.go. Then read manager.go and links.go for the
+// connections, and updates.go and discovery.go for how a client learns of changes. A node's own
+// client adds own.go, and an observer's adds observer.go.
 package clientcore
 
 import (
@@ -36,9 +37,18 @@ type Options struct {
 	// has returned. It is called once for each such command, with the client's lock held, so it must
 	// not block. It is an option because the error's type belongs to the public package.
 	Undone func(command []byte, hybrid, final Result) error
+	// Node makes this a node's own client, which takes that node's word without a quorum.
+	Node Node
+	// Observer gets the messages that members send to an observer. It rules out Share, because only
+	// the client that made a connection may tunnel through it.
+	Observer Observer
 }
 
-// Client submits commands to a cluster under one key. It is safe for concurrent use.
+// OpenPublic is Open for the root package, which must give out a public client and keep its core.
+// Package client sets it, and public is a *client.Client.
+var OpenPublic func(dir string, options Options) (public any, core *Client, err error)
+
+// Client sends commands and queries to a cluster under one key. It is safe for concurrent use.
 type Client struct {
 	options Options
 	// identity is the directory as it was at Open.
@@ -53,23 +63,29 @@ type Client struct {
 	// loopDone.
 	wake, closing, loopDone chan struct{}
 	closeOnce               sync.Once
-	// While the window of commands in flight is full, new commands queue for turn. The one that holds
-	// the turn waits for a signal on room.
-	turn, room chan struct{}
+	// sendMu keeps messages in the order in which the caller made them. It is taken before mu.
+	sendMu sync.Mutex
 
 	mu     sync.Mutex
 	caller *caller.Caller
 	// send reaches the replicas of the caller's configuration.
-	send   func(replica int, m wire.ToReplica)
-	calls  map[uint64]*Call // by sequence number, until final or abandoned
-	queued int              // commands waiting for turn or room
+	send func(replica int, m wire.ToReplica)
+	// name is the client's in that configuration, or empty if it is not listed.
+	name     string
+	timer    *time.Timer
+	timerDue time.Duration
+
+	calls                    map[uint64]*Call  // by sequence number, until final or abandoned
+	queries                  map[uint64]*query // until answered or abandoned
+	subscriptions            map[uint64]*subscription
+	commandQueue, queryQueue queue
 	// waking counts the goroutines that have been given an answer and have not yet woken up. Each is
-	// likely to submit again at once, so signing waits for them and covers more commands.
+	// likely to submit again at once, so sending waits for them, and one message covers more.
 	waking  int
-	held    bool    // a command is waiting for waking to reach zero
+	unsent  bool    // a command or a query is waiting for the loop
 	down    []error // for each replica, why it is not connected, or nil
 	reached bool    // some replica has been connected
-	failure error   // why no command is taken now, or nil
+	failure error   // why nothing is taken now, or nil
 	alarm   bool
 }
 
@@ -77,6 +93,9 @@ type Client struct {
 // directory does not list the client's key, Open first asks the replicas for a configuration that
 // does.
 func Open(dir string, options Options) (*Client, error) {
+	if options.Observer != nil && options.Share != nil {
+		return nil, errSharedObserver
+	}
 	identity, err := clusterdir.LoadClient(dir)
 	if err != nil {
 		return nil, err
@@ -103,22 +122,30 @@ func Open(dir string, options Options) (*Client, error) {
 
 func newClient(identity *clusterdir.Client, options Options) *Client {
 	var nonce [8]byte
+	var secret crypt.Digest
 	_, _ = rand.Read(nonce[:]) // documented never to fail
+	_, _ = rand.Read(secret[:])
 	signer := crypt.NewSigner(identity.Key)
 	route := wire.Route{Client: signer.Public(), Nonce: binary.BigEndian.Uint64(nonce[:])}
 	c := &Client{
 		options: options, identity: identity, signer: signer, route: route, protocol: identity.Config.Protocol,
 		origin: time.Now(),
 		wake:   make(chan struct{}, 1), closing: make(chan struct{}), loopDone: make(chan struct{}),
-		turn: make(chan struct{}, 1), room: make(chan struct{}, 1),
-		caller: caller.New(caller.Options{Config: identity.Config, Key: signer, Verifier: Verifier(), Nonce: route.Nonce}),
-		calls:  map[uint64]*Call{},
+		caller: caller.New(caller.Options{
+			Config: identity.Config, Key: signer, Verifier: Verifier(), Nonce: route.Nonce, Secret: secret, Own: options.Node != nil,
+		}),
+		timer: time.NewTimer(caller.Never), timerDue: caller.Never,
+		calls: map[uint64]*Call{}, queries: map[uint64]*query{}, subscriptions: map[uint64]*subscription{},
+		commandQueue: newQueue("command"), queryQueue: newQueue("query"),
+	}
+	if options.Node != nil {
+		options.Node.Attach(route, c.receiveOwn, c.ownRestarted)
 	}
 	return c
 }
 
-// Close fails every command that is not final. It closes the connections unless another client
-// shares them.
+// Close fails every command that is not final, and every query and subscription. It closes the
+// connections unless another client shares them.
 func (c *Client) Close() error {
 	c.closeOnce.Do(func() {
 		c.stop()
@@ -133,6 +160,7 @@ func (c *Client) stop() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.fail(ErrClosed)
+	c.timer.Stop()
 }
 
 // Alarm reports whether the client has learnt that some replica's USIG is broken.

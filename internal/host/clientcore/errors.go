@@ -18,6 +18,8 @@ var (
 	ErrResultForgotten = errors.New("the command ran, but the cluster no longer keeps its result")
 	ErrNotAuthorized   = errors.New("the client is not authorized")
 	ErrClosed          = errors.New("the client is closed")
+	ErrEventsDropped   = errors.New("the cluster no longer keeps these events")
+	ErrNotUpgraded     = errors.New("the cluster's rules have no queries or events yet; run `duobft upgrade`")
 )
 
 // ErrOldBuild is in a Survey for a replica whose build cannot run the rules in force. The client takes
@@ -57,12 +59,23 @@ func resultOf(r *wire.Result) Result {
 	}
 }
 
-func notSent(ctx context.Context) error {
-	return fmt.Errorf("the command was not sent: %w", ctx.Err())
+// timedOut explains a wait for a command that ctx ended. c.mu is held.
+func (c *Client) timedOut(ctx context.Context) error {
+	return fmt.Errorf("no answer from a quorum (%w), so %w: the command may or may not run; %s", ctx.Err(), ErrOutcomeUnknown, c.describeLinks())
 }
 
-// timedOut explains a wait that ctx ended. c.mu is held.
-func (c *Client) timedOut(ctx context.Context) error {
+// ReadTimedOut explains a read that ctx ended. The error matches ctx's, and also [ErrOutcomeUnknown],
+// as it did when every read was a command. Its text leaves that out, because a read changes nothing.
+func ReadTimedOut(ctx context.Context, detail string) error {
+	return unansweredError{fmt.Errorf("no quorum answered the read (%w); %s", ctx.Err(), detail)}
+}
+
+type unansweredError struct{ error }
+
+func (e unansweredError) Unwrap() []error { return []error{e.error, ErrOutcomeUnknown} }
+
+// describeLinks says which replicas cannot be reached. c.mu is held.
+func (c *Client) describeLinks() string {
 	var unreachable []string
 	config := c.caller.Config
 	for i, err := range c.down {
@@ -70,10 +83,8 @@ func (c *Client) timedOut(ctx context.Context) error {
 			unreachable = append(unreachable, fmt.Sprintf("replica %d at %s", config.Replicas[i].ID, config.Replicas[i].Address))
 		}
 	}
-	links := "every replica is reachable"
-	if unreachable != nil {
-		links = fmt.Sprintf("%d of %d replicas must be up; unreachable: %s",
-			config.Quorum(), config.N(), strings.Join(unreachable, ", "))
+	if unreachable == nil {
+		return "every replica is reachable"
 	}
-	return fmt.Errorf("no answer from a quorum (%w), so %w: the command may or may not run; %s", ctx.Err(), ErrOutcomeUnknown, links)
+	return fmt.Sprintf("%d of %d replicas must be up; unreachable: %s", config.Quorum(), config.N(), strings.Join(unreachable, ", "))
 }

@@ -38,19 +38,16 @@ func (h *linkHandler) Disconnected(replica int, err error) {
 func (h *linkHandler) Receive(replica int, messages []wire.ToClient) {
 	c := (*Client)(h)
 	c.mu.Lock()
-	defer c.mu.Unlock()
 	c.tick()
-	// Most replies settle nothing. Waking the loop for them would make it sign fewer commands at a
-	// time.
-	onlyReplies := true
 	for _, m := range messages {
 		c.caller.Receive(replica, m)
-		_, isReply := m.(*wire.Reply)
-		onlyReplies = onlyReplies && isReply
 	}
-	if !onlyReplies || c.caller.HasOutput() {
-		signal(c.wake)
+	// Most replies settle nothing. Waking the loop for them would make it send less at a time.
+	if c.unsent && !c.caller.HasOutput() {
+		c.mu.Unlock()
+		return
 	}
+	c.flushAndUnlock()
 }
 
 // setDown records why a replica is not connected, or nil if it is. c.mu is held.
@@ -82,19 +79,19 @@ func refusalIn(config *cluster.Config, down []error) error {
 }
 
 // follow moves the client to a new set of links, none of which is up yet.
-func (h *linkHandler) follow(config *cluster.Config, send func(replica int, m wire.ToReplica)) {
+func (h *linkHandler) follow(config *cluster.Config, name string, send func(replica int, m wire.ToReplica)) {
 	c := (*Client)(h)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.tick()
 	c.caller.Follow(config)
-	c.send, c.alarm, c.down = send, c.caller.Alarm(), make([]error, config.N())
+	c.name, c.send, c.alarm, c.down = name, send, c.caller.Alarm(), make([]error, config.N())
 	for replica := range c.down {
 		c.setDown(replica, errConnecting)
 	}
 }
 
-// reject fails the client's commands because the configuration does not list its key.
+// reject fails all that the client has in flight, because the configuration does not list its key.
 func (h *linkHandler) reject(cause error) {
 	c := (*Client)(h)
 	c.mu.Lock()

@@ -31,6 +31,8 @@ type links struct {
 	wake []chan struct{}
 	// askedAll makes sure that all peers are asked for updates before a refusal is believed.
 	askedAll sync.Once
+	// tunnels is nil unless the connections are an observer's.
+	tunnels *tunnels
 
 	// The rest is guarded by manager.mu.
 	replicas []link
@@ -84,8 +86,12 @@ func newLinks(lm *linkManager, history *membership.History) *links {
 
 func (l *links) open(host *attachment) (err error) {
 	l.host = host.route
+	var handler transport.ClientHandler = l
+	if l.tunnels != nil {
+		handler = l.tunnels
+	}
 	l.Client, err = transport.DialReplicas(transport.ClientOptions{
-		Config: l.config, Key: host.identity.Key, Nonce: host.route.Nonce, Dial: l.manager.dial, Handler: l,
+		Config: l.config, Key: host.identity.Key, Nonce: host.route.Nonce, Dial: l.manager.dial, Handler: handler,
 	})
 	return err
 }
@@ -94,7 +100,7 @@ func (l *links) lists(key crypt.PublicKey) bool { return l.names[key] != "" }
 
 // attach moves a client to these links, and tells it the state of each. manager.mu is held.
 func (l *links) attach(a *attachment) {
-	a.follow(l.config, l.Send)
+	a.follow(l.config, l.names[a.route.Client], l.Send)
 	if a.listed, a.guestPass = l.lists(a.route.Client), nil; !a.listed {
 		return
 	}
@@ -197,6 +203,10 @@ func addressee(message wire.ToClient) (nonce uint64, ok bool) {
 	case *wire.Notice:
 		return m.Nonce, true
 	case *wire.Busy:
+		return m.Nonce, true
+	case *wire.QueryReply:
+		return m.Nonce, true
+	case *wire.Events:
 		return m.Nonce, true
 	}
 	return 0, false

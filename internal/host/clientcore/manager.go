@@ -16,12 +16,14 @@ var errTooManyGuests = errors.New("too many clients share these connections; ope
 // linkManager owns one set of connections, and knows the clients that share it. It follows changes
 // of configuration for all of them, and stops when the last one has left.
 //
-// Locks are taken in the order updateMu, mu, Client.mu.
+// Locks are taken in the order updateMu, mu, Client.sendMu, Client.mu.
 type linkManager struct {
-	dial    transport.DialFunc
-	ctx     context.Context
-	cancel  context.CancelFunc
-	running sync.WaitGroup
+	dial transport.DialFunc
+	// observer is the client that made the connections, if it has an Observer.
+	observer *Client
+	ctx      context.Context
+	cancel   context.CancelFunc
+	running  sync.WaitGroup
 
 	// updateMu is held to change clients or links, and until the updates are saved. Those two fields
 	// are written under both locks, and read under either.
@@ -49,6 +51,9 @@ func newAttachment(c *Client) *attachment {
 
 func newLinkManager(c *Client) (*linkManager, error) {
 	lm := &linkManager{dial: c.options.Dial, clients: map[uint64]*attachment{c.route.Nonce: newAttachment(c)}}
+	if c.options.Observer != nil {
+		lm.observer = c
+	}
 	lm.ctx, lm.cancel = context.WithCancel(context.Background())
 	lm.updateMu.Lock()
 	defer lm.updateMu.Unlock()
@@ -111,16 +116,24 @@ func (lm *linkManager) leave(c *Client) {
 	}
 }
 
-// relink replaces all links with links to the latest replicas of a history. It connects under a key
-// that the configuration lists, if any client has one. lm.updateMu is held.
-func (lm *linkManager) relink(history *membership.History) error {
-	l, old := newLinks(lm, history), lm.links
-	var host *attachment
+// chooseHost returns the client under whose key links connect. That is a listed one if there is any,
+// and the observer before any other. lm.updateMu is held.
+func (lm *linkManager) chooseHost(l *links) (host *attachment) {
 	for _, a := range lm.clients {
-		if host = a; l.lists(a.route.Client) {
-			break
+		if host == nil || l.lists(a.route.Client) && (!l.lists(host.route.Client) || a.options.Observer != nil) {
+			host = a
 		}
 	}
+	return host
+}
+
+// relink replaces all links with links to the latest replicas of a history. lm.updateMu is held.
+func (lm *linkManager) relink(history *membership.History) error {
+	l, old := newLinks(lm, history), lm.links
+	if lm.observer != nil {
+		l.tunnels = newTunnels(l, old == nil)
+	}
+	host := lm.chooseHost(l)
 	lm.mu.Lock() // the handler may be called before open returns
 	if err := l.open(host); err != nil {
 		lm.mu.Unlock()
@@ -145,6 +158,10 @@ func (lm *linkManager) relink(history *membership.History) error {
 		lm.running.Go(l.rejectUnlisted)
 	}
 	old.cancel()
-	lm.running.Go(old.Close)
+	if old.tunnels != nil {
+		lm.running.Go(func() { old.tunnels.handOver(l.tunnels) })
+	} else {
+		lm.running.Go(old.Close)
+	}
 	return nil
 }

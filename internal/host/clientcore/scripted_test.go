@@ -31,7 +31,7 @@ func newScripted(t *testing.T, options Options) *scripted {
 	}
 	c := newClient(&clusterdir.Client{Config: config}, options)
 	s := &scripted{Client: c, t: t, handler: (*linkHandler)(c), sent: make(chan *wire.Request, 1<<16)}
-	s.handler.follow(config, func(replica int, m wire.ToReplica) {
+	s.handler.follow(config, "alice", func(replica int, m wire.ToReplica) {
 		if r, ok := m.(*wire.Request); ok && replica == 0 {
 			s.sent <- r
 		}
@@ -232,7 +232,7 @@ func TestFollowingEndsTheAlarmAndMayEndTheClient(t *testing.T) {
 		if !s.Alarm() {
 			t.Fatal("f+1 replicas raised no alarm")
 		}
-		s.handler.follow(s.identity.Config.Draft(0), func(int, wire.ToReplica) {})
+		s.handler.follow(s.identity.Config.Draft(0), "alice", func(int, wire.ToReplica) {})
 		if s.Alarm() {
 			t.Error("the alarm outlived the change, with no evidence for it")
 		}
