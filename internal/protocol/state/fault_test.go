@@ -73,13 +73,13 @@ func TestNoCommandRunsOnceTheStoreHasFailed(t *testing.T) {
 
 func TestStagingReportsAFailedStore(t *testing.T) {
 	from, to := source(t), start(t, setter)
-	to.final.store = unreadableStore{to.store}
+	to.State.store = unreadableStore{to.store}
 	_, err := to.Stage(from.Checkpoint())
 	expectError(t, "Stage", err, errBroken)
 
 	to.reopen()
 	st := must(to.Stage(from.Checkpoint()))
 	expectError(t, "Add", st.Add(from.whole()), nil)
-	to.final.store = unwritableStore{to.store}
+	to.State.store = unwritableStore{to.store}
 	expectError(t, "Install", st.Install(), errBroken)
 }

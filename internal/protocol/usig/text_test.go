@@ -22,7 +22,11 @@ func TestTextsAreFixed(t *testing.T) {
 	for name, c := range map[string]struct{ got, want []byte }{
 		"attestation": {attestation.Text(testCluster), slices.Concat([]byte("duobft/1/attestation\x00"), testCluster[:], subject)},
 		"seal":        {sealed.Text(testCluster), slices.Concat([]byte("duobft/1/seal\x00"), testCluster[:], number(6), number(7), number(8), subject)},
-		"binding":     {binding[:], slices.Concat(bound[:], make([]byte, 32))},
+		"status": {
+			Status{Nonce: digest, Last: []Position{{3, 4, 5}}}.Text(testCluster),
+			slices.Concat([]byte("duobft/1/status\x00"), testCluster[:], digest[:], number(3), number(4), number(5)),
+		},
+		"binding": {binding[:], slices.Concat(bound[:], make([]byte, 32))},
 	} {
 		if !bytes.Equal(c.got, c.want) {
 			t.Errorf("%s:\n got %x\nwant %x", name, c.got, c.want)

@@ -16,6 +16,7 @@ import (
 
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/crypt"
+	"github.com/duobft/duobft/internal/protocol/usig"
 	"github.com/duobft/duobft/internal/protocol/wire/pb"
 )
 
@@ -45,6 +46,12 @@ func (f filler) fill(v reflect.Value) {
 		return
 	case *Payload:
 		v.Set(reflect.ValueOf(NewPayload([]*Request{f.request(), f.request()})))
+		return
+	case Envelope:
+		v.Set(reflect.ValueOf(Envelope{filled[uint64](f), filled[int](f), filled[*Status](f)}))
+		return
+	case Query:
+		v.Set(reflect.ValueOf(Query{filled[Route](f), filled[Probe](f), Hybrid + Level(f.IntN(2)), filled[uint64](f), filled[[][]byte](f)}))
 		return
 	case cluster.Rules:
 		v.Set(reflect.ValueOf(cluster.Rules{Engine: 2 + f.IntN(9), App: "app", Version: 11 + f.IntN(9)}))
@@ -103,18 +110,21 @@ var (
 			filled[*Proposal](f), filled[*Vote](f), filled[*Certificate](f), filled[*Proof](f), filled[*Report](f),
 			filled[*NewView](f), filled[*Fetch](f), filled[*Headers](f), filled[*Status](f), filled[*Forward](f),
 			filled[*Evidence](f), filled[*SignedCheckpoint](f), filled[*FetchChunk](f), filled[*Chunk](f), filled[*StateDigest](f),
-			&Proposal{}, &Proof{}, &Report{}, &NewView{}, &Fetch{}, &Headers{}, &Status{}, &Chunk{},
+			filled[*Probe](f), filled[*Position](f), &Position{Chains: []Place{{}, {filled[Ref](f), Ref{}}, {Ref{Height: 1}, Ref{Height: 1}}}},
+			&Proposal{}, &Proof{}, &Report{}, &NewView{}, &Fetch{}, &Headers{}, &Status{}, &Chunk{}, &Probe{}, &Position{},
 		} {
 			all = append(all, Envelope{filled[uint64](f), filled[int](f), m})
 		}
 		return all
 	}}
 	toReplicas = codec[ToReplica]{EncodeToReplica, DecodeToReplica, func(f filler) []ToReplica {
-		return []ToReplica{filled[*Guest](f), filled[*Backup](f), filled[*FetchChunk](f), f.request(), filled[*Evidence](f)}
+		return []ToReplica{filled[*Guest](f), filled[*Backup](f), filled[*FetchChunk](f), f.request(), filled[*Evidence](f),
+			filled[*Query](f), filled[*Subscribe](f), filled[*Mute](f), filled[*Tunnel](f)}
 	}}
 	toClients = codec[ToClient]{EncodeToClient, DecodeToClient, func(f filler) []ToClient {
 		return []ToClient{filled[*Reply](f), filled[*Notice](f), filled[*Busy](f), filled[*Evidence](f), &Notice{}, &Busy{},
-			filled[*Chunk](f), &Hold{State: HoldFull}, &Hold{HoldTaken, filled[*SignedCheckpoint](f)}}
+			filled[*Chunk](f), &Hold{State: HoldFull}, &Hold{HoldTaken, filled[*SignedCheckpoint](f)},
+			filled[*QueryReply](f), filled[*Events](f), filled[*Tunnel](f), &QueryReply{}, &Events{}}
 	}}
 	chainStates = codec[*ChainState]{EncodeChainState, DecodeChainState, func(f filler) []*ChainState {
 		return []*ChainState{filled[*ChainState](f), {}}
@@ -199,7 +209,7 @@ func TestMalformedEnvelopesAreRefused(t *testing.T) {
 		"nothing":            nil,
 		"no message":         EncodeEnvelope(Envelope{Config: 1}),
 		"two messages":       slices.Concat(fetch, encode(&Status{})),
-		"unknown field":      slices.Concat(fetch, field(19, nil)),
+		"unknown field":      slices.Concat(fetch, field(fieldNumbers, nil)),
 		"distant field":      slices.Concat(fetch, field(1000, nil)),
 		"wrong wire type":    slices.Concat(fetch, field(1, nil)),
 		"chain":              EncodeEnvelope(Envelope{Chain: cluster.MaxChains, Message: &Fetch{}}),
@@ -209,6 +219,8 @@ func TestMalformedEnvelopesAreRefused(t *testing.T) {
 		"many accused":       encode(&Status{Accused: make([]int, cluster.MaxReplicas+1)}),
 		"long trail":         encode(&Report{Trail: make([]Link, cluster.MaxWindow+1)}),
 		"many headers":       encode(&Headers{make([]Header, MaxHeaders+1)}),
+		"many places":        encode(&Position{Chains: make([]Place, cluster.MaxChains+1)}),
+		"many attested":      encode(&Position{Attested: make([]usig.Position, cluster.MaxChains+1)}),
 		"hybrid vote":        encode(&Vote{Kind: KindHybrid}),
 		"vote of no kind":    encode(&Vote{}),
 		"empty certificate":  encode(&Certificate{}),
@@ -235,6 +247,46 @@ func TestMalformedRepliesAreRefused(t *testing.T) {
 		if _, err := DecodeToClient(EncodeToClient(reply)); err == nil {
 			t.Errorf("%s: decoded", name)
 		}
+	}
+}
+
+// limited checks that a message survives at a limit, and is refused just above it.
+func (c codec[T]) limited(t *testing.T, name string, limit int, build func(size int) T) {
+	t.Helper()
+	c.roundTrip(t, build(limit))
+	if _, err := c.decode(c.encode(build(limit + 1))); err == nil {
+		t.Errorf("%s: %d decoded", name, limit+1)
+	}
+}
+
+func TestQueriesAndEventsHaveLimits(t *testing.T) {
+	toReplicas.limited(t, "queries", MaxQueries, func(n int) ToReplica { return &Query{Level: Final, Bodies: make([][]byte, n)} })
+	toReplicas.limited(t, "a query", MaxQuery, func(n int) ToReplica { return &Query{Level: Final, Bodies: [][]byte{make([]byte, n)}} })
+	toReplicas.limited(t, "a tunnel's chain", cluster.MaxChains-1, func(n int) ToReplica { return &Tunnel{Envelope{Chain: n, Message: &Probe{}}} })
+	toClients.limited(t, "a tunnel's headers", MaxHeaders, func(n int) ToClient { return &Tunnel{Envelope{Message: &Headers{make([]Header, n)}}} })
+	toClients.limited(t, "tips", cluster.MaxChains, func(n int) ToClient { return &QueryReply{Tips: make([]Ref, n)} })
+	toClients.limited(t, "results", MaxQueries, func(n int) ToClient { return &QueryReply{Results: slices.Repeat([]Result{{Outcome: OK}}, n)} })
+	toClients.limited(t, "events", MaxEvents, func(n int) ToClient { return &Events{Events: make([]Event, n)} })
+	toClients.limited(t, "a topic", MaxTopic, func(n int) ToClient { return &Events{Events: []Event{{Topic: strings.Repeat("t", n)}}} })
+	toClients.limited(t, "an event", MaxEvent, func(n int) ToClient { return &Events{Events: []Event{{Data: make([]byte, n)}}} })
+	for _, m := range []ToReplica{&Query{}, &Query{Level: Voted}, &Query{Level: Final + 1}, &Tunnel{}} {
+		if _, err := DecodeToReplica(EncodeToReplica(m)); err == nil {
+			t.Errorf("%+v decoded", m)
+		}
+	}
+	if size := len(QueryCommand(crypt.Digest{}, nil)) + MaxQuery; size > MaxCommand {
+		t.Errorf("the largest query makes a command of %d bytes", size)
+	}
+}
+
+// An application may emit any string, and one that a client could not decode would end its subscription.
+func TestATopicIsAnyBytes(t *testing.T) {
+	toClients.roundTrip(t, &Events{Events: []Event{{Topic: "\x00\n\xff"}}})
+}
+
+func TestProbesAreNotForTheReleasedVersion(t *testing.T) {
+	if got := []int{Since(&Status{}), Since(&Probe{}), Since(&Position{})}; !slices.Equal(got, []int{1, 2, 2}) {
+		t.Errorf("versions %v", got)
 	}
 }
 

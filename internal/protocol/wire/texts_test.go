@@ -149,6 +149,10 @@ func clientTexts(t *testing.T) []text {
 		Guest   wire.Guest
 		Host    wire.Route
 	}
+	type onQuery struct {
+		Cluster crypt.Digest
+		Body    []byte
+	}
 	type onResult struct {
 		Lineage crypt.Digest
 		Config  uint64
@@ -170,6 +174,7 @@ func clientTexts(t *testing.T) []text {
 		textOf("guest", onGuest{digest(0x79), wire.Guest{Route: route}, wire.Route{Client: key(0x7a), Nonce: 0x7b}},
 			func(in *onGuest) []byte { return in.Guest.Text(in.Cluster, in.Host) },
 			omits("Guest.Signature", "it is the signature"), omits("Guest.Leave", "a host may drop its guest at will")),
+		textOf("query", onQuery{digest(0x7c), []byte("body")}, func(in *onQuery) []byte { return wire.QueryCommand(in.Cluster, in.Body) }),
 		textOf("receipt", onResult{digest(0x81), 0x82, key(0x83), "name", wire.Session{Birth: 0x84, Nonce: 0x85}, result}, func(in *onResult) []byte {
 			if in.Result.Voucher == nil {
 				return nil
@@ -183,6 +188,10 @@ func stateTexts() []text {
 	type onStatement struct {
 		Cluster   crypt.Digest
 		Statement usig.Statement
+	}
+	type onStatus struct {
+		Cluster crypt.Digest
+		Status  usig.Status
 	}
 	type onCheckpoint struct {
 		Cluster    crypt.Digest
@@ -212,6 +221,8 @@ func stateTexts() []text {
 	return []text{
 		textOf("seal", onStatement{digest(0x40), seal}, func(in *onStatement) []byte { return in.Statement.Text(in.Cluster) },
 			omits("Statement.Signature", "it is the signature")),
+		textOf("status", onStatus{digest(0x4a), usig.Status{Nonce: digest(0x4b), Last: []usig.Position{seal.Floor, seal.Position}}},
+			func(in *onStatus) []byte { return in.Status.Text(in.Cluster) }, omits("Status.Signature", "it is the signature")),
 		textOf("checkpoint", onCheckpoint{digest(0x38), 0x39, checkpoint}, func(in *onCheckpoint) []byte { return in.Checkpoint.Text(in.Cluster, in.Config) }),
 		textOf("backup-mark", onMark{digest(0x3a), 0x3b}, func(in *onMark) []byte { return wire.BackupMark(in.Cluster, in.Nonce) }),
 		textOf("backup-request", onBackupRequest{digest(0x3c), 0x3d, 0x3e, route}, func(in *onBackupRequest) []byte {

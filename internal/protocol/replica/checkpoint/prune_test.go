@@ -6,6 +6,7 @@ import (
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/replica/chains"
 	"github.com/duobft/duobft/internal/protocol/replica/env"
+	"github.com/duobft/duobft/internal/protocol/replica/peers"
 	"github.com/duobft/duobft/internal/protocol/state"
 	"github.com/duobft/duobft/internal/protocol/storage/memstore"
 	"github.com/duobft/duobft/internal/protocol/wire"
@@ -14,7 +15,7 @@ import (
 // Marks go only when a checkpoint is certified, which may be never.
 func TestMarksAreBoundedAndPruningGoesOn(t *testing.T) {
 	e := env.New(env.Setup{Config: &cluster.Config{}, State: &state.State{}, Store: memstore.New()})
-	p := pruner{env: e, chains: chains.New(e, nil, nil, nil)}
+	p := pruner{env: e, peers: peers.New(e), chains: chains.New(e, nil, nil, nil)}
 	for slot := range uint64(maxMarks + 1) {
 		p.addMark(&wire.Checkpoint{Slot: slot})
 	}
