@@ -14,6 +14,9 @@ import (
 const (
 	eventBudget   = 64 << 20
 	eventOverhead = 64 // what an event weighs beyond its topic and data
+	// A command may spend firstEventWork on its first event beyond its limit. So an application can add a
+	// small event to commands that were just within the limit before there were events.
+	firstEventWork = 1 << 10
 	// A record ends with the event that takes it past recordWeight, and a reply with the one that takes
 	// it past replyWeight.
 	recordWeight = 16 << 10
@@ -40,8 +43,12 @@ func (tx *Tx) Emit(topic string, data []byte) {
 	case len(topic) > wire.MaxTopic || len(data) > wire.MaxEvent:
 		tx.stop(errEvent)
 	default:
+		work := operationWork + len(topic) + len(data)
+		if len(tx.emitted) == 0 {
+			tx.workLimit += min(work, firstEventWork)
+		}
 		tx.emitted = append(tx.emitted, wire.Event{Topic: topic, Data: clone(data)})
-		tx.state.work += operationWork + len(topic) + len(data)
+		tx.state.work += work
 		tx.check()
 	}
 }
