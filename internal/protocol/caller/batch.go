@@ -31,14 +31,15 @@ type batch struct {
 // members are asked again to run the queries at one slot.
 type attempt struct {
 	*read.Round
-	// first and again have each member's reply to those two questions.
-	first, again []*stateReply
-	slot         uint64
+	// replies has each member's, at most one for each slot. firstSlots has the slots of those that came
+	// with a position, in order, and asked the slots that have been named.
+	replies           [][]stateReply
+	firstSlots, asked []uint64
 	// results holds each different list of results once.
 	results [][]wire.Result
 }
 
-// stateReply is a wire.QueryReply whose results are an index in attempt.results, or -1.
+// stateReply is a wire.QueryReply whose results are an index in attempt.results.
 type stateReply struct {
 	slot    uint64
 	tips    []wire.Ref
@@ -68,7 +69,7 @@ func (c *Caller) beginBatch() {
 
 func (c *Caller) beginAttempt(b *batch) {
 	probe := wire.Probe{Urgent: b.level == wire.Final, Signed: len(b.queries) >= signedQueries || c.connections() < len(c.peers)}
-	a := &attempt{Round: c.prober.Begin(c.Config, c.Verifier, c.now, probe), first: make([]*stateReply, len(c.peers)), again: make([]*stateReply, len(c.peers))}
+	a := &attempt{Round: c.prober.Begin(c.Config, c.Verifier, c.now, probe), replies: make([][]stateReply, len(c.peers))}
 	b.attempts = append(b.attempts, a)
 	c.sendToEveryone(c.queryOf(b, a, 0))
 }
@@ -83,13 +84,14 @@ func (c *Caller) onQueryReply(from int, m *wire.QueryReply) {
 			if a.Probe.Nonce != m.Position.Nonce {
 				continue
 			}
-			switch {
-			case a.Add(from, &m.Position, c.now):
-				a.first[from] = a.keep(m, len(b.queries))
-			case a.slot > 0 && m.Slot == a.slot && a.again[from] == nil:
-				a.again[from] = a.keep(m, len(b.queries))
-			default:
-				return
+			usable := len(m.Results) > 0 && len(m.Results) <= len(b.queries)
+			switch first := a.Add(from, &m.Position, c.now); {
+			case first && usable:
+				at, _ := slices.BinarySearch(a.firstSlots, m.Slot)
+				a.firstSlots = slices.Insert(a.firstSlots, at, m.Slot)
+				a.keep(from, m)
+			case usable && slices.Contains(a.asked, m.Slot):
+				a.keep(from, m)
 			}
 			c.decide(b, a)
 			return
@@ -97,16 +99,20 @@ func (c *Caller) onQueryReply(from int, m *wire.QueryReply) {
 	}
 }
 
-func (a *attempt) keep(m *wire.QueryReply, queries int) *stateReply {
-	if len(m.Results) == 0 || len(m.Results) > queries {
-		return &stateReply{results: -1}
+func (a *attempt) answeredAt(member int, slot uint64) bool {
+	return slices.ContainsFunc(a.replies[member], func(r stateReply) bool { return r.slot == slot })
+}
+
+func (a *attempt) keep(from int, m *wire.QueryReply) {
+	if a.answeredAt(from, m.Slot) {
+		return
 	}
 	same := func(x, y wire.Result) bool { return x.Outcome == y.Outcome && bytes.Equal(x.Value, y.Value) }
 	i := slices.IndexFunc(a.results, func(known []wire.Result) bool { return slices.EqualFunc(known, m.Results, same) })
 	if i < 0 {
 		i, a.results = len(a.results), append(a.results, m.Results)
 	}
-	return &stateReply{slot: m.Slot, tips: m.Tips, results: i}
+	a.replies[from] = append(a.replies[from], stateReply{slot: m.Slot, tips: m.Tips, results: i})
 }
 
 // decide accepts results that f+1 members give from states that cover the round. One of them is
@@ -119,17 +125,17 @@ func (c *Caller) decide(b *batch, a *attempt) {
 		c.endBatch(b, nil)
 		return
 	}
-	counts := make([]int, len(a.results))
-	for member := range c.peers {
-		for _, reply := range [...]*stateReply{a.again[member], a.first[member]} {
-			if reply == nil || reply.results < 0 || !a.CoveredBy(reply.tips, a.Places(member)) {
+	givenBy := make([][]int, len(a.results))
+	for member, replies := range a.replies {
+		for _, reply := range replies {
+			members := &givenBy[reply.results]
+			if slices.Contains(*members, member) || !a.CoveredBy(reply.tips, a.Places(member)) {
 				continue
 			}
-			if counts[reply.results]++; counts[reply.results] == c.Config.Witnesses() {
+			if *members = append(*members, member); len(*members) == c.Config.Witnesses() {
 				c.endBatch(b, a.results[reply.results])
 				return
 			}
-			break
 		}
 	}
 	c.askAtOneSlot(b, a)
@@ -137,27 +143,29 @@ func (c *Caller) decide(b *batch, a *attempt) {
 
 // askAtOneSlot names the lowest slot that enough members answered at or below. Each answered from a state that
 // covered its own position, so the state at that slot covers them all. A faulty member can make the slot
-// too high, until the last correct one has answered.
+// too high until the last correct one has answered, or too low, which shows once f+1 have answered there.
 func (c *Caller) askAtOneSlot(b *batch, a *attempt) {
-	var slots []uint64
-	for _, reply := range a.first {
-		if reply != nil && reply.results >= 0 {
-			slots = append(slots, reply.slot)
-		}
-	}
 	needed := len(c.peers)
 	if a.Probe.Signed {
 		needed = c.Config.Quorum()
 	}
-	if slices.Sort(slots); len(slots) < needed || slots[needed-1] == a.slot {
-		return
-	}
-	a.slot = slots[needed-1]
-	clear(a.again)
-	for member, reply := range a.first {
-		if reply == nil || reply.slot != a.slot {
-			c.send(member, c.queryOf(b, a, a.slot))
+	for _, slot := range a.firstSlots[min(needed-1, len(a.firstSlots)):] {
+		var missing []int
+		for member := range c.peers {
+			if !a.answeredAt(member, slot) {
+				missing = append(missing, member)
+			}
 		}
+		if slot == 0 || len(c.peers)-len(missing) >= c.Config.Witnesses() {
+			continue
+		}
+		if !slices.Contains(a.asked, slot) {
+			a.asked = append(a.asked, slot)
+			for _, member := range missing {
+				c.send(member, c.queryOf(b, a, slot))
+			}
+		}
+		return
 	}
 }
 

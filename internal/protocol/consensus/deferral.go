@@ -64,6 +64,9 @@ func (c *Chain) Hurry() {
 
 // NextTick is when Advance next has something to do that cannot wait for a heartbeat.
 func (c *Chain) NextTick() time.Duration {
+	if c.passive() && len(c.fetcher.pending) > 0 {
+		return c.fetcher.nextDue
+	}
 	if c.deferral.until == 0 {
 		return forever
 	}

@@ -185,6 +185,10 @@ func (c *Chain) sendFetches() {
 
 // fetchWait is how long a peer usually has to answer a try, counting from one.
 func (c *Chain) fetchWait(try int) time.Duration {
+	if c.passive() {
+		// It fetches every block, and its readers wait meanwhile, so it soon leaves a member that lags or is down.
+		return c.timer.base / 64 << min(try-1, 4+maxFetchBackoff)
+	}
 	return c.timer.base / 4 << min((try-1)/2, maxFetchBackoff)
 }
 

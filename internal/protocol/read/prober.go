@@ -46,9 +46,10 @@ func (r *Round) Incomplete() bool {
 }
 
 // Due is when the round counts as failed, which is at most limit after it began. An incomplete
-// one waits for the last members as long as it did for the first N−f.
+// one waits for the last members as long as it did for the first N−f. So does an unsigned one that
+// lacks only their word on an empty block, which they will give in the next round.
 func (r *Round) Due(limit time.Duration) time.Duration {
-	if r.Incomplete() {
+	if r.Incomplete() || r.unconfirmed && !r.Probe.Signed {
 		return min(r.Began+limit, r.quorumAt+max(Grace, r.quorumAt-r.Began))
 	}
 	return r.Began + limit

@@ -21,6 +21,8 @@ type Round struct {
 	answers, signed int
 	// quorumAt is when N−f had come.
 	quorumAt time.Duration
+	// unconfirmed says that too few members have named an empty block, perhaps because it was still on its way.
+	unconfirmed bool
 }
 
 type member struct {
@@ -94,6 +96,7 @@ func (r *Round) CoveredBy(tips []wire.Ref, holder []wire.Place) bool {
 func (r *Round) covers(tips []wire.Ref, holder, position []wire.Place) bool {
 	for chain, place := range position {
 		if place.Tip.Above(tips[chain]) && !r.emptyUpTo(chain, place.Tip, tips[chain], holder) {
+			r.unconfirmed = r.unconfirmed || !place.Busy.Above(tips[chain])
 			return false
 		}
 	}

@@ -11,7 +11,7 @@
 //
 //  1. Call Tick with the time, and then hand over whatever has arrived.
 //  2. Call Drain, and release the Output.
-//  3. Call Execute and Drain, and release the Output. If Execute did any work, repeat
+//  3. Call Execute and Drain, and release the Output. If Execute returned true, repeat
 //     without waiting. Otherwise wait for input, or until NextTick.
 //
 // Outputs are released in order. One with Sync set is released only after the

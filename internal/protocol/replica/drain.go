@@ -24,7 +24,10 @@ func (r *Replica) NextTick() time.Duration {
 	}
 	next := min(r.nextHeartbeat, r.reader.NextTick(), r.observers.NextTick())
 	if !r.env.Observing() {
-		next = min(next, r.proposer.NextBlock(), r.chains.Get(0).NextTick())
+		next = min(next, r.proposer.NextBlock())
+	}
+	for _, c := range r.chains.All() {
+		next = min(next, c.NextTick())
 	}
 	return r.hostNow + max(0, next-r.env.Now())
 }

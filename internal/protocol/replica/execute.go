@@ -5,8 +5,8 @@ import "github.com/duobft/duobft/internal/protocol/state"
 // executeBudget is how much one Execute may do, in the units of state.MaxBlockWork.
 const executeBudget = 4 << 20
 
-// Execute runs some of the blocks and queries that are ready, and reports whether it did anything.
-// The host calls it after Drain, so that votes leave before the work starts.
+// Execute runs some of the blocks and queries that are ready, and reports whether there may be more.
+// The host calls it after Drain, so that votes leave before the work starts, and drains again in either case.
 func (r *Replica) Execute() bool {
 	worked := !r.stopped() && !r.checkpoints.Diverged() && r.execute()
 	r.handover.SetIdle(!worked)

@@ -36,12 +36,14 @@ type Attester struct {
 	// statuses wait for a USIG in another process, which has been given the first statusesAsked.
 	statuses      []statusRequest
 	statusesAsked int
+	// awaited counts them for each reader.
+	awaited map[Reader]int
 }
 
 // New returns an Attester that is ready once Load has been called. If key is not nil, the USIG
 // runs in this process. If lost is set, no USIG has the key that the configuration lists.
 func New(e *env.Env, chains *chains.Set, key crypt.Signer, lost bool) *Attester {
-	return &Attester{env: e, chains: chains, key: key, lost: lost}
+	return &Attester{env: e, chains: chains, key: key, lost: lost, awaited: map[Reader]int{}}
 }
 
 // location is the record that says whether the listed USIG key is used inside or outside
@@ -56,6 +58,9 @@ func (a *Attester) location() (key, record []byte) {
 
 // Load recovers a USIG that runs in this process. A USIG whose key has been moved counts as lost.
 func (a *Attester) Load() error {
+	if a.env.Observing() {
+		return nil
+	}
 	key, here := a.location()
 	stored, found, err := a.env.Store.Get(key)
 	if a.locationStored = found; found && !bytes.Equal(stored, here) && !a.lost {

@@ -8,16 +8,24 @@ import (
 	"github.com/duobft/duobft/internal/protocol/usig"
 )
 
-// maxStatuses bounds the requests that wait for a USIG in another process. A further one gets no signature.
-const maxStatuses = 16 * usig.MaxNonces
+// These bound the requests that wait for a USIG in another process, of one reader and of all clients
+// together. A further one gets no signature.
+const readerStatuses, clientStatuses = 4 * usig.MaxNonces, 32 * usig.MaxNonces
+
+// Reader is who wants a status: a client's key, or else an index among the peers that is at most N.
+type Reader struct {
+	Client crypt.PublicKey
+	Peer   int
+}
 
 type statusRequest struct {
-	nonce crypt.Digest
-	use   func(usig.Status)
+	reader Reader
+	nonce  crypt.Digest
+	use    func(usig.Status)
 }
 
 // Status calls use with the USIG's status for a nonce, now or soon. It is zero if the USIG gives none.
-func (a *Attester) Status(nonce crypt.Digest, use func(usig.Status)) {
+func (a *Attester) Status(reader Reader, nonce crypt.Digest, use func(usig.Status)) {
 	switch {
 	case a.local != nil:
 		status, err := a.local.Status(nonce, a.chains.Len())
@@ -25,10 +33,11 @@ func (a *Attester) Status(nonce crypt.Digest, use func(usig.Status)) {
 			a.env.Fail(fmt.Errorf("asking the USIG: %w", err))
 		}
 		use(status)
-	case a.lost || len(a.statuses) >= maxStatuses:
+	case a.lost || a.awaited[reader] >= readerStatuses || reader.Client != (crypt.PublicKey{}) && len(a.statuses) >= clientStatuses:
 		use(usig.Status{})
 	default:
-		a.statuses = append(a.statuses, statusRequest{nonce, use})
+		a.statuses = append(a.statuses, statusRequest{reader, nonce, use})
+		a.awaited[reader]++
 	}
 }
 
@@ -53,9 +62,12 @@ func (a *Attester) OnStatuses(answers []usig.Status) {
 		answers = make([]usig.Status, len(asked))
 	}
 	for i, request := range asked {
+		a.awaited[request.reader]--
 		request.use(answers[i])
 	}
 }
 
 // Size returns the number of statuses that are awaited, and its limit.
-func (a *Attester) Size() (size, limit int) { return len(a.statuses), maxStatuses }
+func (a *Attester) Size() (size, limit int) {
+	return len(a.statuses), clientStatuses + (a.env.Config.N()+1)*readerStatuses
+}

@@ -100,10 +100,14 @@ func (e *Env) Finish(update []byte) { e.out.Next, e.out.Sync = update, true }
 // TakeOutput returns the current Output and begins the next.
 // Once the replica has failed, it returns only the error.
 func (e *Env) TakeOutput() (Output, error) {
-	if e.err != nil {
-		return Output{}, e.err
-	}
 	out := e.out
-	e.out = Output{}
-	return out, nil
+	if e.out = (Output{}); e.err == nil {
+		return out, nil
+	}
+	for _, reads := range out.Reads {
+		if reads.View != nil {
+			reads.View.Release()
+		}
+	}
+	return Output{}, e.err
 }

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/duobft/duobft/internal/protocol/replica/attest"
 	"github.com/duobft/duobft/internal/protocol/state"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
@@ -53,7 +54,7 @@ func (s *Server) OnQuery(connection wire.Route, m *wire.Query) {
 		s.waiting = append(s.waiting, q)
 		return
 	}
-	s.position(m.Probe, func(p *wire.Position) {
+	s.position(attest.Reader{Client: m.Route.Client}, m.Probe, func(p *wire.Position) {
 		q.position = *p
 		s.waiting = append(s.waiting, q)
 	})
@@ -103,7 +104,7 @@ func (s *Server) scheduleQueries() {
 	if len(s.waiting) == 0 {
 		return
 	}
-	final, hybrid := s.committed(wire.Final), s.committed(wire.Hybrid)
+	final, hybrid, places := s.committed(wire.Final), s.committed(wire.Hybrid), s.places()
 	s.waiting = slices.DeleteFunc(s.waiting, func(q *query) bool {
 		now := &final
 		if q.Level == wire.Hybrid {
@@ -118,6 +119,8 @@ func (s *Server) scheduleQueries() {
 			return false
 		case q.Slot > 0:
 			slot = q.Slot
+		case covers(now.tips, places):
+			q.position.Chains = places // a later position is as good, and may confirm a peer's empty block
 		}
 		s.schedule(q.account, func() int { return s.run(q, slot) })
 		return true
@@ -163,16 +166,17 @@ func (s *Server) run(q *query, slot uint64) (work int) {
 	if view == nil && slot >= final && slot-final <= uint64(s.Executor.Depth(q.Level)) && !s.Diverged() {
 		view = s.env.State.View(int(slot - final))
 		defer view.Release()
+		work = s.env.State.LayerBytes() // the view may have had to copy them
 	}
 	// Once a configuration has ended, the next may have committed anything.
 	if view == nil || view.Ended() {
-		return 0
+		return work
 	}
-	results, work, err := view.Queries(s.env.State.ClientName(q.Route.Client), q.Bodies)
+	results, queryWork, err := view.Queries(s.env.State.ClientName(q.Route.Client), q.Bodies)
 	if !s.env.Fail(err) {
 		reply.Slot, reply.Tips, reply.Results = slot, view.Tips(), results
 	}
-	return work
+	return work + queryWork
 }
 
 func (s *Server) reply(q *query, reply *wire.QueryReply) {

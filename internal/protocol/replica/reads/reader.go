@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/internal/protocol/read"
+	"github.com/duobft/duobft/internal/protocol/replica/attest"
 	"github.com/duobft/duobft/internal/protocol/replica/env"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
@@ -67,7 +68,8 @@ func (r *Reader) Begin(level wire.Level) uint64 {
 // OnProbe answers a member or an observer.
 func (r *Reader) OnProbe(from int, probe *wire.Probe) {
 	if r.env.Config.HasQueries() {
-		r.position(*probe, func(p *wire.Position) { r.env.Send(from, p) })
+		// All observers count as one reader.
+		r.position(attest.Reader{Peer: min(from, r.env.Config.N())}, *probe, func(p *wire.Position) { r.env.Send(from, p) })
 	}
 }
 
@@ -194,12 +196,12 @@ func (r *Reader) beginRound() {
 		spare := r.spareRound()
 		r.rounds = slices.Delete(r.rounds, spare, spare+1)
 	}
-	probe := wire.Probe{Urgent: r.levels[0].ended < r.levels[0].last}
+	probe := wire.Probe{Urgent: r.levels[0].ended < r.levels[0].last || e.Observing()}
 	begun := &round{Round: r.prober.Begin(e.Config, e.Verifier, e.Now(), probe), through: r.issued}
 	r.rounds, r.retry = append(r.rounds, begun), false
 	e.Send(env.Everyone, new(begun.Probe))
 	if !e.Observing() {
-		r.position(probe, func(own *wire.Position) { begun.AddOwn(e.ID, own.Chains) })
+		r.position(attest.Reader{Peer: e.ID}, probe, func(own *wire.Position) { begun.AddOwn(e.ID, own.Chains) })
 		r.endCovered() // in a cluster of one, nobody else will answer
 	}
 }

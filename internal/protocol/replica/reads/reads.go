@@ -31,7 +31,7 @@ func (p *Parts) places() []wire.Place {
 }
 
 // position calls use with a member's answer to a probe, now or once its USIG has signed.
-func (p *Parts) position(probe wire.Probe, use func(*wire.Position)) {
+func (p *Parts) position(reader attest.Reader, probe wire.Probe, use func(*wire.Position)) {
 	if probe.Urgent {
 		p.Chains.Get(0).Hurry() // only a single chain defers finality
 	}
@@ -40,7 +40,7 @@ func (p *Parts) position(probe wire.Probe, use func(*wire.Position)) {
 		use(&wire.Position{Nonce: probe.Nonce, Chains: p.places(), Attested: status.Last, Signature: status.Signature})
 	}
 	if probe.Signed {
-		p.Attester.Status(probe.Nonce, answer)
+		p.Attester.Status(reader, probe.Nonce, answer)
 	} else {
 		answer(usig.Status{})
 	}
