@@ -70,7 +70,8 @@ func (c *Caller) onReply(from int, reply *wire.Reply) {
 	for i := range reply.Results {
 		result := &reply.Results[i]
 		cmd := c.awaiting(reply, result, final)
-		if cmd == nil {
+		// Members that cannot be muted must not always beat the own node, whose answer alone makes a barrier.
+		if cmd == nil || cmd.query != nil && c.muted {
 			continue
 		}
 		replies := cmd.replies[int(reply.Level-wire.Voted)*len(c.peers):][:len(c.peers)]
