@@ -10,7 +10,6 @@ import (
 
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/duobfttest"
-	"github.com/duobft/duobft/internal/protocol/caller"
 	"github.com/duobft/duobft/internal/protocol/cluster"
 )
 
@@ -126,13 +125,5 @@ func TestWhereEventsStartAndEnd(t *testing.T) {
 	time.AfterFunc(time.Millisecond, cancel)
 	if err := lastError(ctx, c, 1<<40); !errors.Is(err, context.Canceled) {
 		t.Errorf("a loop whose context ended gave %v", err)
-	}
-
-	// The loops above have given their places back.
-	for range caller.MaxSubscriptions {
-		follow(t, c, 1).expectThrough(1)
-	}
-	if err := lastError(limited(t), c, 1); err == nil || errors.Is(err, context.DeadlineExceeded) {
-		t.Errorf("a loop over the limit gave %v", err)
 	}
 }

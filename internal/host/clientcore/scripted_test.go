@@ -21,19 +21,38 @@ type scripted struct {
 	*Client
 	t       *testing.T
 	handler *linkHandler
-	sent    chan *wire.Request // to the primary
+	// These hold what is sent to replica 0, which is the primary.
+	sent       chan *wire.Request
+	asked      chan *wire.Query
+	subscribed chan *wire.Subscribe
 }
 
 func newScripted(t *testing.T, options Options) *scripted {
+	return newScriptedUnder(t, cluster.NewestEngine, options)
+}
+
+func newScriptedUnder(t *testing.T, engine int, options Options) *scripted {
 	config := &cluster.Config{
+		Rules: cluster.Rules{Engine: engine, Version: 1},
 		Settings: cluster.Settings{Faults: 1, Protocol: cluster.DuoBFT, Chains: 1, Sessions: 100},
 		Replicas: []cluster.Replica{{ID: 0, Address: "a"}, {ID: 1, Address: "b"}, {ID: 5, Address: "c"}, {ID: 6, Address: "d"}},
 	}
 	c := newClient(&clusterdir.Client{Config: config}, options)
-	s := &scripted{Client: c, t: t, handler: (*linkHandler)(c), sent: make(chan *wire.Request, 1<<16)}
+	s := &scripted{
+		Client: c, t: t, handler: (*linkHandler)(c),
+		sent: make(chan *wire.Request, 1<<16), asked: make(chan *wire.Query, 1<<10), subscribed: make(chan *wire.Subscribe, 1<<14),
+	}
 	s.handler.follow(config, "alice", func(replica int, m wire.ToReplica) {
-		if r, ok := m.(*wire.Request); ok && replica == 0 {
-			s.sent <- r
+		if replica != 0 {
+			return
+		}
+		switch m := m.(type) {
+		case *wire.Request:
+			s.sent <- m
+		case *wire.Query:
+			s.asked <- m
+		case *wire.Subscribe:
+			s.subscribed <- m
 		}
 	})
 	go c.loop()
