@@ -24,6 +24,8 @@ func init() {
 		"forget":    func(s *script, a *args) { a.each(s.forget) },
 		"credit":    func(s *script, a *args) { s.credit[s.sender(a)] = int(s.number(a.word())) },
 		"untimely":  (*script).setUntimely,
+		"hurry": func(s *script, _ *args) { s.chain.Hurry(); s.step() },
+		"send-blocks": func(s *script, a *args) { s.chain.SendBlocks(a.int("to", 9), s.ref(a.text("above", "genesis")).Height) },
 		"show":      (*script).show,
 	})
 }
@@ -137,6 +139,7 @@ var queries = map[string]func(s *script) any{
 	"held":         func(s *script) any { return s.chain.Held() },
 	"can-propose":  func(s *script) any { return s.chain.CanPropose() },
 	"next-tick":    func(s *script) any { return s.fromNow(s.chain.NextTick()) },
+	"place": func(s *script) any { return s.name(s.chain.Place().Tip) + "," + s.name(s.chain.Place().Busy) },
 	"next-block": func(s *script) any {
 		if at, timed := s.chain.NextBlockAt(); timed {
 			return s.fromNow(at)

@@ -78,6 +78,9 @@ func (s *script) start(a *args) {
 		now:    1, // as in the replica, where zero stands for "never"
 		credit: map[int]int{}, blocks: map[string]*block{}, names: map[crypt.Digest]string{}, reports: map[reportKey]*wire.Report{},
 	}
+	if a.flag("passive") {
+		s.id = consensus.Passive
+	}
 	genesis := s.domain.Genesis()
 	s.define("genesis", &block{Ref: genesis, header: wire.Header{Opening: true}})
 	s.durable = store{blocks: map[storeKey][]byte{}, payloads: map[storeKey][]byte{}, executed: genesis}
@@ -90,7 +93,9 @@ func (s *script) crash(a *args) {
 	config.Recoveries = s.readOrders(a)
 	s.config, s.domain = &config, wire.DomainOf(&config, s.domain.Chain)
 	s.store, s.syncing, s.failed, s.shownLog = s.durable.clone(), false, false, ""
-	s.restartUSIG()
+	if s.id != consensus.Passive {
+		s.restartUSIG()
+	}
 	var saved *wire.ChainState
 	var err error
 	s.shownState = wire.ChainState{Lock: wire.Certificate{Kind: wire.KindOpening, Ref: s.domain.Genesis()}}
