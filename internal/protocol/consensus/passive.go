@@ -49,10 +49,12 @@ func (c *Chain) onFinalBlock(from int, p *wire.Proposal) {
 		b.payload = p.Payload
 	}
 	c.save(b)
-	if fetch != nil {
-		c.timePayload(fetch, int(b.header.Size))
-		c.fetched(from, BlockFetched, ref)
+	if fetch == nil {
+		b.payload = nil // it is in the store, and a member could push the whole backlog
+		return
 	}
+	c.timePayload(fetch, int(b.header.Size))
+	c.fetched(from, BlockFetched, ref)
 }
 
 // SendProof sends an observer the latest proof of finality.
