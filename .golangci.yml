@@ -46,7 +46,9 @@ linters:
           list-mode: lax
           deny: *module
           allow:
+            - github.com/duobft/duobft/internal/protocol/
             - github.com/duobft/duobft/internal/kvstore/
+            - github.com/duobft/duobft/client
         public:
           files: ["${base-path}/*.go", "${base-path}/client/*.go", "${base-path}/kv/*.go", "${base-path}/duobfttest/*.go", "!$test"]
           list-mode: lax

@@ -31,6 +31,9 @@ var _ duobft.App = App
 func Application() duobft.Application { return duobft.Application{Name: "kv", Version: 1} }
 
 // App is the key-value application. Pass it to [duobft.Start], with [Application].
+//
+// It emits events with the topic "kv", for [Client.Watch]. An application that embeds it must leave
+// that topic to it.
 func App(tx *duobft.Tx, command []byte) ([]byte, error) { return run(tx, command, retention) }
 
 func run(tx *duobft.Tx, command []byte, retention int64) ([]byte, error) {
@@ -53,7 +56,7 @@ func run(tx *duobft.Tx, command []byte, retention int64) ([]byte, error) {
 		if s.compared > maxCompared {
 			return nil, fmt.Errorf("%w: it has too many unfinished reads for the keys that it writes; split it", ErrResultTooLarge)
 		}
-		if s.returned > maxResult || s.tornRead {
+		if s.returned > maxResult && !s.unlimited || s.tornRead {
 			return nil, fmt.Errorf("%w: its reads come to more than one answer holds (2 MiB); read fewer keys in one transaction", ErrResultTooLarge)
 		}
 	}

@@ -54,8 +54,11 @@ func expectError(t *testing.T, got, want error) {
 
 func newSolo(t *testing.T) *solo { return soloKeeping(t, retention) }
 
-func soloKeeping(t *testing.T, weight int64) *solo {
+func soloKeeping(t *testing.T, weight int64) *solo { return soloUnder(t, cluster.NewestEngine, weight) }
+
+func soloUnder(t *testing.T, engine int, weight int64) *solo {
 	config := &cluster.Config{Settings: cluster.Settings{Chains: 1, Sessions: 8}, Clients: []cluster.Client{{Name: "test"}}}
+	config.Rules = cluster.Rules{Engine: engine, Version: 1}
 	app := func(tx *state.Tx, command []byte) ([]byte, error) { return run((*duobft.Tx)(tx), command, weight) }
 	return &solo{t: t, state: must(state.Open(memstore.New(), config, app, nil))}
 }

@@ -5,6 +5,7 @@ import (
 	"iter"
 
 	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/kvstore/kvcall"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
 )
 
@@ -18,7 +19,8 @@ type Client struct {
 // still close c.
 func New(c *client.Client) *Client { return &Client{cluster: c} }
 
-// At returns a Client on the same connections that waits for the given level.
+// At returns a Client on the same connections that waits for the given level. With [client.Stale],
+// a node's own client reads that node's state as it is, and writes are refused.
 func (c *Client) At(level client.Level) *Client { return &Client{c.cluster, level} }
 
 // Get returns a key's entry, and whether the key is present.
@@ -105,13 +107,13 @@ func (c *Client) List(ctx context.Context, r Range) iter.Seq2[Entry, error] {
 	}
 }
 
-// Txn runs a transaction.
+// Txn runs a transaction. One that has no write in either branch is a query, and skips the log.
 func (c *Client) Txn(ctx context.Context, txn Txn) (Result, error) {
 	plain := txn.toKVOp()
 	if err := plain.Check(); err != nil {
 		return Result{}, err
 	}
-	data, err := c.cluster.Do(ctx, plain.Encode(), c.level)
+	data, err := kvcall.Run(ctx, c.cluster, c.level, plain)
 	if err != nil {
 		return Result{}, withKind(err)
 	}
@@ -133,7 +135,7 @@ type Call struct {
 }
 
 // Submit sends a transaction without waiting for it. Use [Call.Wait] to get its result at either
-// level, or at one level after the other.
+// level, or at one level after the other. The transaction goes through the log, even if it only reads.
 func (c *Client) Submit(ctx context.Context, txn Txn) (*Call, error) {
 	plain := txn.toKVOp()
 	if err := plain.Check(); err != nil {

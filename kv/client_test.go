@@ -67,6 +67,26 @@ func TestClient(t *testing.T) {
 		expect(t, "deleted", must(store.DeleteRange(ctx, r.Start, r.End)), int64(25))
 	})
 
+	t.Run("reads and watches make no block", func(t *testing.T) {
+		revision := must(store.Put(ctx, "seen", []byte("v")))
+		height := func() uint64 { return must(store.cluster.Status(ctx)).Replicas[0].FinalHeight }
+		before := height()
+		const rounds = 10
+		for range rounds {
+			for _, level := range []client.Level{client.Strongest, client.Hybrid, client.Stale} {
+				expect(t, "a page", keys(must(store.At(level).Range(ctx, Prefix("seen"))).Entries), []string{"seen"})
+			}
+			for e, err := range store.Watch(ctx, Prefix("seen"), revision) {
+				expect(t, "a change", must(e, err).Key, "seen")
+				break
+			}
+		}
+		// The put's last blocks may come late, and on a slow enough machine a query uses the log.
+		expect(t, "a block for each round", height()-before >= rounds, false)
+		_, err := store.At(client.Stale).Put(ctx, "seen", nil)
+		expect(t, "a stale write is refused", err != nil && strings.Contains(err.Error(), "only for reads"), true)
+	})
+
 	t.Run("both levels", func(t *testing.T) {
 		call := must(store.Submit(ctx, Txn{Then: []Op{OpAdd("both", 7)}}))
 		early := must(call.Wait(ctx, client.Hybrid))

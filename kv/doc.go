@@ -14,6 +14,7 @@
 // changed, and a version that counts its writes. Keys and values are arbitrary bytes, and keys sort
 // as bytes.
 //
-// Reads are ordered in the log like writes, so they are linearizable: a read sees every write that
-// finished before it began.
+// Reads are linearizable: a read sees every write that finished before it began. They are queries,
+// so they skip the log and write nothing to disk. Until a cluster of the last release has been
+// upgraded, its reads go through the log instead. A Client notices the upgrade by itself.
 package kv

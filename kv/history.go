@@ -115,6 +115,7 @@ func (s *store) endRevision() {
 	}
 	s.revision++
 	for _, e := range s.pending {
+		s.summary.Add(e.key)
 		if e.deleted && e.replaced == 0 {
 			continue // the key was created and deleted in one revision
 		}

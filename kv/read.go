@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/duobft/duobft/internal/kvstore/kvop"
+	"github.com/duobft/duobft/internal/protocol/state"
 )
 
 // read runs a kvop.Read or ReadOn. All reads of a command share one page's allowance of work and
@@ -31,9 +32,10 @@ func (s *store) read(op *kvop.Op) (page kvop.Response, err error) {
 	// The work of reading the events is not counted against this read, so that it always makes
 	// progress.
 	size, limit := s.returned, pageReadBytes+s.scanned-scanned
+	skip := op.Skip != 0 && s.maySkip()
 	for e := range entries {
 		wanted := !op.CountOnly && (op.Limit == 0 || page.Number < op.Limit)
-		if s.scanned >= limit || wanted && (size >= pageBytes || len(page.Entries) == kvop.MaxPage) {
+		if s.scanned >= limit || skip && !wanted || wanted && (size >= pageBytes || len(page.Entries) == kvop.MaxPage) {
 			page.More, page.Next, page.Revision = true, e.Key, s.continueAt(op)
 			break
 		}
@@ -52,6 +54,9 @@ func (s *store) read(op *kvop.Op) (page kvop.Response, err error) {
 	}
 	return page, nil
 }
+
+// maySkip reports whether a Read may heed its Skip. The first engine's commands must ignore it.
+func (s *store) maySkip() bool { return s.unlimited || (*state.Tx)(s.tx).CanEmit() }
 
 // continueAt returns a revision at which later pages will see op's range as op sees it now.
 func (s *store) continueAt(op *kvop.Op) int64 {
@@ -87,7 +92,7 @@ func (s *store) scanAt(start, end string, revision int64) (iter.Seq[kvop.Entry],
 		}
 	}
 	for e := range s.eventsFrom(revision + 1) {
-		if note(e); s.scanned > limit {
+		if note(e); s.scanned > limit && !s.unlimited {
 			return nil, fmt.Errorf("%w: too much has changed since %d; read a later one", ErrCompacted, revision)
 		}
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/duobft/duobft"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
+	"github.com/duobft/duobft/internal/protocol/state"
 )
 
 // The first byte of a key in the application's state says what it holds.
@@ -52,6 +53,8 @@ const headSize = 1 + 9*8
 // store implements the data model on a Tx, for the duration of one command.
 type store struct {
 	tx *duobft.Tx
+	// unlimited says that this is a read of a node's own state, which has no limit on work.
+	unlimited bool
 	head
 	stored head
 	// open is the page of the latest events, which is kept with the head.
@@ -61,6 +64,8 @@ type store struct {
 	// key.
 	pending   []event
 	pendingAt map[string]int
+	// summary has the bounds of the keys that the command's complete revisions changed.
+	summary kvop.Summary
 	// These measure the command so far: the bytes of its result, the work of its reads, the work of its
 	// puts, the work of sweeping its deletions later, and its comparisons of keys with unfinished
 	// reads.
@@ -72,7 +77,7 @@ type store struct {
 }
 
 func openStore(tx *duobft.Tx) *store {
-	s := &store{tx: tx, head: head{revision: 1, floor: -1}}
+	s := &store{tx: tx, unlimited: (*state.Tx)(tx).Unlimited(), head: head{revision: 1, floor: -1}}
 	if data, found := tx.Get([]byte(headKey)); found {
 		checkFormat(data, headSize)
 		for i, field := range s.fields() {
@@ -84,8 +89,8 @@ func openStore(tx *duobft.Tx) *store {
 	return s
 }
 
-// commit ends the command's revision, saves the head if it has changed, and returns the store's
-// revision.
+// commit ends the command's revision, saves the head if it has changed, tells watchers of any new
+// revisions, and returns the store's revision.
 func (s *store) commit(retention int64) int64 {
 	s.endRevision()
 	if s.head != s.stored {
@@ -95,6 +100,10 @@ func (s *store) commit(retention int64) int64 {
 			data = appendNumber(data, *field)
 		}
 		s.tx.Set([]byte(headKey), append(data, s.open...))
+	}
+	if s.revision > s.stored.revision && (*state.Tx)(s.tx).CanEmit() {
+		s.summary.First, s.summary.Last = s.stored.revision+1, s.revision
+		(*state.Tx)(s.tx).Emit(kvop.Topic, s.summary.Encode())
 	}
 	return s.revision
 }

@@ -2,12 +2,13 @@ package gateway
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"strings"
 
+	"github.com/duobft/duobft"
 	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/kvstore/kvcall"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
+	"github.com/duobft/duobft/kv"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
@@ -31,40 +32,92 @@ func (g *Gateway) level(ctx context.Context) (client.Level, error) {
 	}
 }
 
-// run runs a transaction as one command. If the application refuses it with an error that etcd also
-// has, the returned error matches the one in package kvop.
-func (g *Gateway) run(ctx context.Context, level client.Level, txn kvop.Txn) (kvop.Result, error) {
-	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
-	defer cancel()
-	data, err := g.options.Client.Do(ctx, txn.Encode(), level)
-	if refused, ok := errors.AsType[*client.AppError](err); ok {
-		for _, known := range refusals {
-			if strings.HasPrefix(refused.Message, known.kind.Error()) {
-				return kvop.Result{}, errors.Join(refused, known.kind)
-			}
-		}
-	}
-	if err != nil {
-		return kvop.Result{}, err
-	}
-	return kvop.DecodeResult(data)
-}
+// runner runs a transaction. If the application refuses it with an error that etcd also has, the
+// returned error matches the one in package kvop.
+type runner func(context.Context, kvop.Txn) (kvop.Result, error)
 
-var errBadResult = fmt.Errorf("%w: the result does not fit the command; check that the cluster runs kv.App", kvop.ErrMalformed)
-
-// runOne runs a single operation, and returns its response and the store's revision.
-func (g *Gateway) runOne(ctx context.Context, level client.Level, op kvop.Op) (kvop.Response, int64, error) {
-	result, err := g.run(ctx, level, kvop.Txn{Then: []kvop.Op{op}})
+// one runs a single operation, and returns its response and the store's revision.
+func (run runner) one(ctx context.Context, op kvop.Op) (kvop.Response, int64, error) {
+	result, err := run(ctx, kvop.Txn{Then: []kvop.Op{op}})
 	if err != nil {
 		return kvop.Response{}, 0, err
 	}
 	if len(result.Responses) != 1 {
-		return kvop.Response{}, 0, errBadResult
+		return kvop.Response{}, 0, kvcall.ErrBadResult
 	}
 	return result.Responses[0], result.Revision, nil
 }
 
-// runFinal is runOne at the strongest level.
+// at returns a runner for which each transaction stands alone. One that may write is a command.
+func (g *Gateway) at(level client.Level) runner {
+	return func(ctx context.Context, txn kvop.Txn) (result kvop.Result, err error) {
+		if g.options.Node != nil && txn.ReadOnly() {
+			err = g.read(ctx, level, func(run runner) (err error) {
+				result, err = run(ctx, txn)
+				return err
+			})
+			return result, err
+		}
+		ctx, cancel := context.WithTimeout(ctx, commandTimeout)
+		defer cancel()
+		data, err := kvcall.Run(ctx, g.options.Client, level, txn)
+		return g.decode(level, data, err)
+	}
+}
+
+// runFinal runs a single operation at the strongest level.
 func (g *Gateway) runFinal(ctx context.Context, op kvop.Op) (kvop.Response, int64, error) {
-	return g.runOne(ctx, client.Strongest, op)
+	return g.at(client.Strongest).one(ctx, op)
+}
+
+// inLog is a runner that makes a command even of a read.
+func (g *Gateway) inLog(ctx context.Context, txn kvop.Txn) (kvop.Result, error) {
+	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
+	defer cancel()
+	data, err := g.options.Client.Do(ctx, txn.Encode(), client.Strongest)
+	return g.decode(client.Strongest, data, err)
+}
+
+// read calls use with a runner for the reads of one call. With a node they all run on one snapshot,
+// on this goroutine. Otherwise each is a query.
+func (g *Gateway) read(ctx context.Context, level client.Level, use func(runner) error) (err error) {
+	if g.options.Node == nil {
+		return use(g.at(level))
+	}
+	defer func() {
+		// The store panics at another application's records, and the process may be a replica.
+		if cause := recover(); cause != nil {
+			err = &client.AppError{Message: fmt.Sprintf("the read failed: %.200v", cause)}
+		}
+	}()
+	fresh, cancel := context.WithTimeout(ctx, commandTimeout)
+	defer cancel()
+	return g.options.Node.Read(fresh, level, func(tx *duobft.Tx) error {
+		return use(func(ctx context.Context, txn kvop.Txn) (kvop.Result, error) {
+			if ctx.Err() != nil {
+				return kvop.Result{}, ctx.Err()
+			}
+			data, err := kv.App(tx, txn.Encode())
+			if err != nil {
+				err = &client.AppError{Message: err.Error()}
+			}
+			return g.decode(level, data, err)
+		})
+	})
+}
+
+// decode decodes a result, and notes its revision.
+func (g *Gateway) decode(level client.Level, data []byte, err error) (kvop.Result, error) {
+	if err != nil {
+		return kvop.Result{}, withKind(err)
+	}
+	result, err := kvop.DecodeResult(data)
+	seen := &g.seenFinal
+	if level == client.Hybrid {
+		seen = &g.seenHybrid
+	}
+	for old := seen.Load(); old < result.Revision && !seen.CompareAndSwap(old, result.Revision); {
+		old = seen.Load()
+	}
+	return result, err
 }

@@ -3,6 +3,7 @@ package gateway
 import (
 	"context"
 	"errors"
+	"strings"
 
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
@@ -22,6 +23,18 @@ var refusals = []struct{ kind, status error }{
 	{kvop.ErrKeyNotFound, rpctypes.ErrGRPCKeyNotFound},
 	{kvop.ErrLeaseNotFound, rpctypes.ErrGRPCLeaseNotFound},
 	{kvop.ErrLeaseExists, rpctypes.ErrGRPCLeaseExist},
+}
+
+// withKind makes an application's refusal, of which only the text travels, match its error in refusals.
+func withKind(err error) error {
+	if refused, ok := errors.AsType[*client.AppError](err); ok {
+		for _, known := range refusals {
+			if strings.HasPrefix(refused.Message, known.kind.Error()) {
+				return errors.Join(refused, known.kind)
+			}
+		}
+	}
+	return err
 }
 
 // toStatus turns an error into a gRPC status. Where etcd has the same error, it uses etcd's code

@@ -1,11 +1,11 @@
-// Package gateway serves etcd's v3 gRPC API for a cluster that runs kv.App. It is an ordinary
-// client of the cluster: it turns each call into commands, trusts only what f+1 replicas answer,
-// and stores no data.
+// Package gateway serves etcd's v3 gRPC API for a cluster that runs kv.App. It turns writes into
+// commands. It reads from a [Node] if it has one, and otherwise with queries, of which it trusts
+// only what f+1 replicas answer. It stores no data.
 //
 // [Start] returns a running [Gateway]. Start reading at txn.go, because nearly every key-value call
 // runs as a transaction. puts.go batches simple puts, and ranges.go reads long ranges page by page.
-// feed.go polls the cluster for events, and watch.go sends them to watchers. lease.go serves
-// leases, and timers.go ends those that are not renewed.
+// feed.go reads events when the cluster announces them, and watch.go and delivery.go send them to
+// watchers. lease.go serves leases, and timers.go ends those that are not renewed.
 package gateway
 
 import (
@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"github.com/cespare/xxhash/v2"
+	"github.com/duobft/duobft"
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/prometheus/client_golang/prometheus"
@@ -41,7 +42,7 @@ const (
 	// maxRequest is etcd's limit. gRPC accepts larger messages, so that they get etcd's own error.
 	maxRequest = 1536 << 10
 	maxMessage = 2 << 20
-	// commandTimeout is how long the cluster has for one command.
+	// commandTimeout is how long the cluster has for one command or query.
 	commandTimeout = 15 * time.Second
 )
 
@@ -54,9 +55,16 @@ const (
 	stopGrace = 3 * time.Second
 )
 
+// Node is a replica or an observer that runs kv.App in this process, such as a *duobft.Node.
+type Node interface {
+	Read(ctx context.Context, level client.Level, read func(*duobft.Tx) error) error
+}
+
 // Options are the settings of a gateway.
 type Options struct {
-	Client    *client.Client
+	Client *client.Client
+	// Node, if set, answers the reads. Client should then be that node's own.
+	Node      Node
 	ClusterID crypt.Digest
 	// Level is the commit level of calls whose metadata names none.
 	Level client.Level
@@ -86,10 +94,13 @@ type Gateway struct {
 
 	calls, streams, watchers atomic.Int64
 	unready                  atomic.Pointer[error]
+	// seenFinal and seenHybrid are the highest revisions in the answers at each level.
+	seenFinal, seenHybrid atomic.Int64
 	// longReads limits how many calls may read ranges of several pages at once.
 	longReads chan struct{}
 	puts      [client.BFT + 1]putQueue
-	feed      *feed
+	counts    counts
+	feed      feed
 	timers    *timers
 }
 
@@ -98,8 +109,9 @@ func Start(listener net.Listener, o Options) *Gateway {
 	g := &Gateway{
 		options: o, address: listener.Addr(), clusterID: binary.BigEndian.Uint64(o.ClusterID[:]),
 		health: health.NewServer(), failed: make(chan error, 1), longReads: make(chan struct{}, maxLongReads),
-		feed: newFeed(), timers: newTimers(),
+		counts: counts{known: map[countKey]count{}}, timers: newTimers(),
 	}
+	g.feed.start = func(ctx context.Context) { g.background.Go(func() { g.runFeed(ctx) }) }
 	g.memberID = g.clusterID ^ xxhash.Sum64String(g.address.String())
 	g.drainCtx, g.abort = context.WithCancel(context.Background())
 	g.runCtx, g.cancel = context.WithCancel(g.drainCtx)
@@ -127,7 +139,6 @@ func Start(listener net.Listener, o Options) *Gateway {
 	grpc_health_v1.RegisterHealthServer(g.server, g.health)
 	g.unary = unaryMethods(g.server)
 
-	g.background.Go(g.runFeed)
 	g.background.Go(g.runTimers)
 	g.background.Go(func() { g.failed <- g.server.Serve(netutil.LimitListener(listener, maxConnections)) })
 	return g

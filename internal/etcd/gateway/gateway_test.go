@@ -232,7 +232,7 @@ func progressAndCancel(t *testing.T, r rig) {
 	expect(t, "an id in use is refused", must(stream.Recv()).Canceled, true)
 	_ = stream.Send(&pb.WatchRequest{RequestUnion: &pb.WatchRequest_CancelRequest{CancelRequest: &pb.WatchCancelRequest{WatchId: 7}}})
 	expect(t, "cancelled", must(stream.Recv()).Canceled, true)
-	expect(t, "the feed runs", r.gateway.feed.active.Load(), false)
+	expect(t, "watchers", r.gateway.watchers.Load(), int64(0))
 
 	quiet := must(r.watch(&pb.WatchCreateRequest{Key: []byte("p"), ProgressNotify: true}).Recv())
 	expect(t, "a notification", []int64{int64(len(quiet.Events)), quiet.Header.Revision}, []int64{0, latest})

@@ -3,6 +3,7 @@ package gateway
 import (
 	"context"
 
+	"github.com/duobft/duobft/internal/kvstore/kvcall"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/mvccpb"
@@ -32,7 +33,6 @@ func (s kvService) Put(ctx context.Context, r *pb.PutRequest) (*pb.PutResponse, 
 	if err != nil {
 		return nil, err
 	}
-	s.feed.notifyWrite()
 	return &pb.PutResponse{Header: s.header(revision)}, nil
 }
 
@@ -46,7 +46,7 @@ func (s kvService) Compact(ctx context.Context, r *pb.CompactionRequest) (*pb.Co
 	if err != nil {
 		return nil, err
 	}
-	_, revision, err := s.runOne(ctx, level, kvop.Op{Kind: kvop.Compact, Revision: r.Revision})
+	_, revision, err := s.at(level).one(ctx, kvop.Op{Kind: kvop.Compact, Revision: r.Revision})
 	if err != nil {
 		return nil, err
 	}
@@ -60,7 +60,7 @@ func (s kvService) asTxn(ctx context.Context, r *pb.RequestOp) (*pb.ResponseOp, 
 		return nil, err
 	}
 	if len(response.Responses) != 1 {
-		return nil, errBadResult
+		return nil, kvcall.ErrBadResult
 	}
 	return response.Responses[0], nil
 }

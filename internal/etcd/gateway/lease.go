@@ -8,6 +8,8 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/kvstore/kvcall"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
@@ -29,10 +31,10 @@ type leaseService struct {
 }
 
 // onLease runs an operation that returns a lease, and updates the lease's timer.
-func (g *Gateway) onLease(ctx context.Context, op kvop.Op) (kvop.Response, int64, error) {
-	response, revision, err := g.runFinal(ctx, op)
+func (g *Gateway) onLease(ctx context.Context, run runner, op kvop.Op) (kvop.Response, int64, error) {
+	response, revision, err := run.one(ctx, op)
 	if err == nil && len(response.Leases) != 1 {
-		err = errBadResult
+		err = kvcall.ErrBadResult
 	}
 	if err == nil {
 		g.timers.observe(response.Leases[0], time.Now())
@@ -48,7 +50,7 @@ func (s leaseService) LeaseGrant(ctx context.Context, r *pb.LeaseGrantRequest) (
 	if op.Lease == 0 {
 		op.Lease = 1 + rand.Int64N(math.MaxInt64)
 	}
-	_, revision, err := s.onLease(ctx, op)
+	_, revision, err := s.onLease(ctx, s.inLog, op)
 	if err != nil {
 		return nil, err
 	}
@@ -60,7 +62,6 @@ func (s leaseService) LeaseRevoke(ctx context.Context, r *pb.LeaseRevokeRequest)
 	if err != nil {
 		return nil, err
 	}
-	s.feed.notifyWrite()
 	return &pb.LeaseRevokeResponse{Header: s.header(revision)}, nil
 }
 
@@ -101,7 +102,7 @@ func (s leaseService) LeaseKeepAlive(stream pb.Lease_LeaseKeepAliveServer) error
 
 func (g *Gateway) renew(ctx context.Context, id int64) (*pb.LeaseKeepAliveResponse, error) {
 	defer g.timers.hold(id)()
-	response, revision, err := g.onLease(ctx, kvop.Op{Kind: kvop.Renew, Lease: id})
+	response, revision, err := g.onLease(ctx, g.inLog, kvop.Op{Kind: kvop.Renew, Lease: id})
 	if errors.Is(err, kvop.ErrLeaseNotFound) {
 		_, revision, err = g.runFinal(ctx, kvop.Op{Kind: kvop.Head})
 		return &pb.LeaseKeepAliveResponse{Header: g.header(revision), ID: id}, err
@@ -111,12 +112,20 @@ func (g *Gateway) renew(ctx context.Context, id int64) (*pb.LeaseKeepAliveRespon
 	return &pb.LeaseKeepAliveResponse{Header: g.header(revision), ID: id, TTL: response.Leases[0].TTL}, nil
 }
 
-func (s leaseService) LeaseTimeToLive(ctx context.Context, r *pb.LeaseTimeToLiveRequest) (*pb.LeaseTimeToLiveResponse, error) {
+func (s leaseService) LeaseTimeToLive(ctx context.Context, r *pb.LeaseTimeToLiveRequest) (response *pb.LeaseTimeToLiveResponse, err error) {
+	err = s.read(ctx, client.Strongest, func(run runner) (err error) {
+		response, err = s.timeToLive(ctx, run, r)
+		return err
+	})
+	return response, err
+}
+
+func (s leaseService) timeToLive(ctx context.Context, run runner, r *pb.LeaseTimeToLiveRequest) (*pb.LeaseTimeToLiveResponse, error) {
 	response := &pb.LeaseTimeToLiveResponse{ID: r.ID}
 	for op := (kvop.Op{Kind: kvop.Inspect, Lease: r.ID, CountOnly: !r.Keys}); ; {
-		page, revision, err := s.onLease(ctx, op)
+		page, revision, err := s.onLease(ctx, run, op)
 		if errors.Is(err, kvop.ErrLeaseNotFound) {
-			_, revision, err = s.runFinal(ctx, kvop.Op{Kind: kvop.Head})
+			_, revision, err = run.one(ctx, kvop.Op{Kind: kvop.Head})
 			return &pb.LeaseTimeToLiveResponse{Header: s.header(revision), ID: r.ID, TTL: -1}, err
 		} else if err != nil {
 			return nil, err
@@ -134,21 +143,24 @@ func (s leaseService) LeaseTimeToLive(ctx context.Context, r *pb.LeaseTimeToLive
 
 func (s leaseService) LeaseLeases(ctx context.Context, _ *pb.LeaseLeasesRequest) (*pb.LeaseLeasesResponse, error) {
 	response, listed := new(pb.LeaseLeasesResponse), map[int64]bool{}
-	_, revision, err := s.leasesAfter(ctx, 0, func(l kvop.Lease) {
-		if !listed[l.ID] { // a lease that is renewed meanwhile comes twice
-			listed[l.ID], response.Leases = true, append(response.Leases, &pb.LeaseStatus{ID: l.ID})
-		}
+	err := s.read(ctx, client.Strongest, func(run runner) error {
+		_, revision, err := leasesAfter(ctx, run, 0, func(l kvop.Lease) {
+			if !listed[l.ID] { // a lease that is renewed meanwhile comes twice
+				listed[l.ID], response.Leases = true, append(response.Leases, &pb.LeaseStatus{ID: l.ID})
+			}
+		})
+		response.Header = s.header(revision)
+		return err
 	})
-	response.Header = s.header(revision)
 	return response, err
 }
 
 // leasesAfter calls each for every lease with a later stamp. It returns the number of all leases,
 // and the store's revision.
-func (g *Gateway) leasesAfter(ctx context.Context, stamp int64, each func(kvop.Lease)) (count, revision int64, err error) {
+func leasesAfter(ctx context.Context, run runner, stamp int64, each func(kvop.Lease)) (count, revision int64, err error) {
 	// Renewals could add pages for ever, so stop at twice the number that a full store needs.
 	for pages := 1; ; pages++ {
-		page, revision, err := g.runFinal(ctx, kvop.Op{Kind: kvop.Leases, Stamp: stamp})
+		page, revision, err := run.one(ctx, kvop.Op{Kind: kvop.Leases, Stamp: stamp})
 		for _, l := range page.Leases {
 			each(l)
 			stamp = l.Stamp

@@ -46,7 +46,7 @@ func (g *Gateway) put(ctx context.Context, level client.Level, op kvop.Op) (int6
 		q.inFlight++
 		q.mu.Unlock()
 		defer g.putCommandDone(level)
-		_, revision, err := g.runOne(ctx, level, op)
+		_, revision, err := g.at(level).one(ctx, op)
 		return revision, err
 	}
 	if q.waiting == nil {
@@ -62,7 +62,7 @@ func (g *Gateway) put(ctx context.Context, level client.Level, op kvop.Op) (int6
 	<-b.done
 	if _, refused := errors.AsType[*client.AppError](b.err); refused {
 		// The batch replaced more data than one command may, so none of its puts took effect.
-		_, revision, err := g.runOne(ctx, level, op)
+		_, revision, err := g.at(level).one(ctx, op)
 		return revision, err
 	}
 	return b.first + place, b.err
@@ -74,7 +74,7 @@ func (g *Gateway) sendBatch(level client.Level) {
 	b := q.waiting
 	q.inFlight, q.waiting = q.inFlight+1, nil
 	go func() {
-		result, err := g.run(g.drainCtx, level, kvop.Txn{Then: b.ops})
+		result, err := g.at(level)(g.drainCtx, kvop.Txn{Then: b.ops})
 		b.first, b.err = result.Revision-int64(len(b.ops))+1, err
 		close(b.done)
 		g.putCommandDone(level)

@@ -60,19 +60,47 @@ type pendingRange struct {
 	page     kvop.Response
 }
 
-// readRanges completes all ranges of a call.
-func (b *responseBuilder) readRanges(ctx context.Context) error {
-	if slices.ContainsFunc(b.ranges, func(g pendingRange) bool { return g.page.More }) {
-		select {
-		case b.longReads <- struct{}{}:
-			defer func() { <-b.longReads }()
-		case <-ctx.Done():
-			return ctx.Err()
+func (b *responseBuilder) countKey(op *kvop.Op) countKey {
+	return countKey{keyRange{op.Key, op.End}, b.hybrid}
+}
+
+// skipKnownCounts tells the reads that continue an earlier page not to count the rest of their range.
+func (b *responseBuilder) skipKnownCounts(ops []kvop.Op) {
+	for i := range ops {
+		if op := &ops[i]; op.Kind == kvop.Read && op.Limit > 0 {
+			if _, known := b.counts.get(b.countKey(op)); known {
+				op.Skip = 1
+			}
 		}
+	}
+}
+
+func (b *responseBuilder) hasLongRange() bool {
+	return slices.ContainsFunc(b.ranges, func(g pendingRange) bool { return g.page.More })
+}
+
+// readRanges completes all ranges of a call. It uses run only if there is a long one.
+func (b *responseBuilder) readRanges(ctx context.Context, run runner) error {
+	long := false
+	defer func() {
+		if long {
+			<-b.longReads
+		}
+	}()
+	nextPage := func(ctx context.Context, txn kvop.Txn) (kvop.Result, error) {
+		if !long {
+			select {
+			case b.longReads <- struct{}{}:
+				long = true
+			case <-ctx.Done():
+				return kvop.Result{}, ctx.Err()
+			}
+		}
+		return run(ctx, txn)
 	}
 	room := maxAnswer
 	for _, g := range b.ranges {
-		used, err := b.complete(ctx, g, room)
+		used, err := b.complete(ctx, nextPage, g, room)
 		if err != nil {
 			return err
 		}
@@ -83,9 +111,12 @@ func (b *responseBuilder) readRanges(ctx context.Context) error {
 
 // complete reads a range's remaining pages at the revision of the first, and filters, sorts and
 // counts the entries. It returns the memory that they use, which may not exceed room.
-func (b *responseBuilder) complete(ctx context.Context, g pendingRange, room int) (used int, err error) {
+func (b *responseBuilder) complete(ctx context.Context, run runner, g pendingRange, room int) (used int, err error) {
 	r, page := g.request, g.page
 	op, _ := readOp(r)
+	// Only a plain page, in the order of keys, can be continued by a client.
+	key, paged := b.countKey(&op), b.readOnly && op.Limit > 0 && !op.CountOnly && r.SortTarget == pb.RangeRequest_KEY
+	revision := cmp.Or(max(r.Revision, 0), b.revision)
 	var kept []kvop.Entry
 	for {
 		g.response.Count += page.Number
@@ -113,12 +144,25 @@ func (b *responseBuilder) complete(ctx context.Context, g pendingRange, room int
 		if op.Kind, op.Key, op.Revision = kvop.ReadOn, page.Next, page.Revision; op.Limit > 0 {
 			op.Limit -= int64(len(page.Entries))
 			op.CountOnly = op.CountOnly || op.Limit == 0
+			if _, known := b.counts.get(key); paged && known {
+				op.Skip = 1
+			}
+			if paged && op.Limit == 0 {
+				if total, known := b.counts.at(ctx, run, key, revision); known {
+					page = kvop.Response{Number: total - g.response.Count}
+					continue
+				}
+				op.Skip = 0
+			}
 		}
-		if page, _, err = b.runOne(ctx, b.level, op); err != nil {
+		if page, _, err = run.one(ctx, op); err != nil {
 			return 0, err
 		}
 	}
 	sortFor(r, kept)
+	if paged && g.response.More {
+		b.counts.remember(key, kept[len(kept)-1].Key, count{g.response.Count - r.Limit, revision})
+	}
 	if g.response.Kvs = keyValues(kept); r.KeysOnly {
 		for _, kv := range g.response.Kvs {
 			kv.Value = nil

@@ -9,6 +9,7 @@ import (
 	"time"
 	"weak"
 
+	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/duobfttest"
 	"github.com/duobft/duobft/internal/kvstore/kvfeed"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
@@ -20,7 +21,7 @@ import (
 
 func TestAStalledRevocationEndsTheRound(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		g := &Gateway{runCtx: t.Context(), feed: newFeed(), timers: newTimers()}
+		g := &Gateway{runCtx: t.Context(), timers: newTimers()}
 		g.metrics = newMetrics(g)
 		round := func(took time.Duration, err error) []any {
 			var sent atomic.Int64
@@ -45,23 +46,44 @@ type sender struct {
 func (s sender) Send(*pb.WatchResponse) error { return s.send() }
 
 func TestAStalledStreamKeepsOneBatch(t *testing.T) {
-	g := &Gateway{feed: newFeed()}
-	g.feed.join(keyRange{}, 0)
+	g := &Gateway{feed: feed{start: func(context.Context) {}}}
 	add := func(revision int64, size int) weak.Pointer[kvfeed.Event] {
 		events := []kvfeed.Event{{After: kvop.Entry{Key: "k", ModRevision: revision, Value: make([]byte, size)}}}
-		g.feed.advance(feedBatch{Batch: kvfeed.Batch{From: revision, Next: revision + 1, Events: events}}, true)
+		g.feed.advance(t.Context(), feedBatch{Batch: kvfeed.Batch{From: revision, Next: revision + 1, Events: events}})
 		return weak.Make(&events[0])
 	}
-	add(1, 0)
-	second, kept := add(2, 0), true
-	w := &watchStream{Gateway: g, byID: map[int64]*watcher{0: {next: 1}}, Watch_WatchServer: sender{send: func() error {
+	var second weak.Pointer[kvfeed.Event]
+	kept := true
+	w := newWatchStream(g, sender{send: func() error {
 		add(3, feedBytes)
 		runtime.GC()
 		kept = second.Value() != nil
 		return context.Canceled
-	}}}
-	_, _ = w.deliver(t.Context(), g.feed.position())
+	}})
+	w.byID[0] = &watcher{next: g.feed.join(&w.cursor, keyRange{}, 0)}
+	add(1, 0)
+	second = add(2, 0)
+	_, _ = w.deliver(t.Context())
 	expect(t, "a batch that the feed has dropped is kept", kept, false)
+}
+
+func TestAQuietStreamSleepsAndKeepsUp(t *testing.T) {
+	f := feed{start: func(context.Context) {}}
+	quiet, busy := &cursor{wake: make(chan struct{}, 1)}, &cursor{wake: make(chan struct{}, 1)}
+	f.join(quiet, keyRange{"a", "b"}, 0)
+	f.join(busy, keyRange{"k", "l"}, 0)
+	add := func(revision int64, keys keyRange) {
+		events := []kvfeed.Event{{After: kvop.Entry{Key: "k", ModRevision: revision}}}
+		f.advance(t.Context(), feedBatch{Batch: kvfeed.Batch{Key: keys.start, End: keys.end, From: revision, Next: revision + 1, Events: events}})
+	}
+	const count = 2 * feedBatches
+	for revision := range int64(count) {
+		add(revision+1, f.keys)
+	}
+	expect(t, "the quiet stream", []any{len(quiet.wake), quiet.next}, []any{0, int64(count + 1)})
+	expect(t, "the stalled stream", []any{len(busy.wake), f.take(busy, false).missing}, []any{1, true})
+	add(count+1, keyRange{"k", "l"})
+	expect(t, "after a batch of other keys", []any{len(quiet.wake), quiet.next}, []any{1, int64(count + 1)})
 }
 
 func TestCallsThatTakeTheirTime(t *testing.T) {
@@ -74,7 +96,7 @@ func TestCallsThatTakeTheirTime(t *testing.T) {
 		expect(t, "the first page", []any{page.More, err}, []any{true, nil})
 		must(r.Compact(r.ctx, &pb.CompactionRequest{Revision: r.put("b", "new")}))
 		response := &pb.RangeResponse{}
-		must((&responseBuilder{Gateway: r.gateway}).complete(r.ctx, pendingRange{request, response, page}, maxAnswer))
+		must((&responseBuilder{Gateway: r.gateway}).complete(r.ctx, r.gateway.at(client.Strongest), pendingRange{request, response, page}, maxAnswer))
 		expect(t, "the second page", string(response.Kvs[1].Value), "old")
 	})
 	t.Run("a message that never comes", func(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/kvstore/kvfeed"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
 	"golang.org/x/sync/errgroup"
@@ -88,6 +89,21 @@ func (t *timers) forget(gone func(timer) bool) {
 	maps.DeleteFunc(t.byID, func(_ int64, l timer) bool { return gone(l) })
 }
 
+func (t *timers) anyDue(now time.Time) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for id, l := range t.byID {
+		if t.isDue(id, l, now) {
+			return true
+		}
+	}
+	return false
+}
+
+func (t *timers) isDue(id int64, l timer, now time.Time) bool {
+	return !l.deadline.After(now) && t.renewing[id] == 0
+}
+
 // due returns the leases whose time is up. If the cluster has stalled, it extends them instead, but
 // only once.
 func (t *timers) due(now time.Time, stalled bool) (due []kvop.Lease) {
@@ -98,7 +114,7 @@ func (t *timers) due(now time.Time, stalled bool) (due []kvop.Lease) {
 		switch {
 		case stalled && !l.gotGrace && l.deadline.Before(extended):
 			t.byID[id] = timer{l.Lease, extended, true}
-		case !l.deadline.After(now) && t.renewing[id] == 0 && len(due) < dueLimit:
+		case t.isDue(id, l, now) && len(due) < dueLimit:
 			due = append(due, l.Lease)
 		}
 	}
@@ -112,13 +128,21 @@ func (g *Gateway) runTimers() {
 	stalled := false
 	for {
 		start := time.Now()
-		err := g.pollLeases(&seen, &count)
+		err := g.pollLeases(g.at(client.Strongest), &seen, &count)
+		now := time.Now()
+		if err == nil && g.timers.anyDue(now) {
+			// Queries are answered even while a failed primary holds up renewals. Only a command shows that.
+			err = g.pollLeases(g.inLog, &seen, &count)
+		}
 		if g.runCtx.Err() != nil {
 			return
 		}
 		g.setReady(err)
 		if stalled = stalled || err != nil || time.Since(start) > stallLimit; err == nil {
-			stalled = g.expire(g.runFinal, g.timers.due(time.Now(), stalled))
+			if stalled {
+				now = time.Now()
+			}
+			stalled = g.expire(g.runFinal, g.timers.due(now, stalled))
 		}
 		pause := idlePoll
 		if count > 0 || err != nil {
@@ -133,14 +157,14 @@ func (g *Gateway) runTimers() {
 }
 
 // pollLeases reads the leases with stamps after seen, and updates seen and the count of leases.
-func (g *Gateway) pollLeases(seen, count *int64) error {
+func (g *Gateway) pollLeases(run runner, seen, count *int64) error {
 	// A revocation leaves no stamp to be found, so read the whole list when many timers are stale.
 	from, present := *seen, map[int64]bool{}
 	timed, known := g.timers.size()
 	if timed > *count*2+1024 {
 		from = 0
 	}
-	leases, _, err := g.leasesAfter(g.runCtx, from, func(l kvop.Lease) {
+	leases, _, err := leasesAfter(g.runCtx, run, from, func(l kvop.Lease) {
 		g.timers.observe(l, time.Now())
 		*seen, present[l.ID] = max(*seen, l.Stamp), true
 	})
@@ -172,7 +196,6 @@ func (g *Gateway) expire(do kvfeed.Do, due []kvop.Lease) bool {
 			}
 			if err == nil && len(response.Leases) == 0 {
 				g.metrics.expired.Inc()
-				g.feed.notifyWrite()
 			} else if !errors.Is(err, kvop.ErrLeaseNotFound) {
 				return nil // the next poll finds its new stamp, or tries again
 			}

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"slices"
 
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
@@ -27,26 +28,59 @@ func (s kvService) Txn(ctx context.Context, r *pb.TxnRequest) (*pb.TxnResponse, 
 	if proto.Size(r) > maxRequest {
 		return nil, rpctypes.ErrGRPCRequestTooLarge
 	}
-	result, err := s.run(ctx, level, txn)
+	if txn.ReadOnly() {
+		return s.readTxn(ctx, level, r, txn)
+	}
+	result, err := s.at(level)(ctx, txn)
 	if err != nil {
 		return nil, err
 	}
-	b := responseBuilder{Gateway: s.Gateway, level: level, revision: result.Revision, rest: result.Responses}
-	response, err := b.txn(r, result.Succeeded)
+	b := responseBuilder{Gateway: s.Gateway}
+	response, err := b.build(r, result)
 	if err != nil {
 		return nil, err
 	}
-	response.Header = s.header(result.Revision)
-	if b.wrote {
-		s.feed.notifyWrite()
+	if b.hasLongRange() {
+		err = s.read(ctx, level, func(run runner) error { return b.readRanges(ctx, run) })
+	} else {
+		err = b.readRanges(ctx, nil)
 	}
-	if err := b.readRanges(ctx); err != nil && b.wrote {
+	if err != nil && b.wrote {
 		// A code such as Unavailable would invite the client to run the transaction again.
 		return nil, status.Errorf(codes.Unknown, "duobft: the transaction took effect at revision %d, but not all of its ranges could be read: %v", result.Revision, err)
 	} else if err != nil {
 		return nil, err
 	}
 	return response, nil
+}
+
+// readTxn answers a request that cannot write. txn is its translation.
+func (s kvService) readTxn(ctx context.Context, level client.Level, r *pb.TxnRequest, txn kvop.Txn) (response *pb.TxnResponse, err error) {
+	if serializable(r) && s.options.Node != nil {
+		level = client.Stale
+	}
+	b := responseBuilder{Gateway: s.Gateway, readOnly: true, hybrid: level == client.Hybrid}
+	b.skipKnownCounts(txn.Then)
+	err = s.read(ctx, level, func(run runner) error {
+		result, err := run(ctx, txn)
+		if err != nil {
+			return err
+		}
+		if response, err = b.build(r, result); err != nil {
+			return err
+		}
+		return b.readRanges(ctx, run)
+	})
+	if err != nil {
+		return nil, err
+	}
+	return response, nil
+}
+
+// serializable reports whether r has operations, and all are ranges that allow a stale answer.
+func serializable(r *pb.TxnRequest) bool {
+	strict := func(op *pb.RequestOp) bool { return !op.GetRequestRange().GetSerializable() }
+	return len(r.Success)+len(r.Failure) > 0 && !slices.ContainsFunc(r.Success, strict) && !slices.ContainsFunc(r.Failure, strict)
 }
 
 // translator checks a transaction as etcd does, and converts it to the application's form.
@@ -157,70 +191,4 @@ func writesOfEither(t *kvop.Txn) (all []*kvop.Op, err error) {
 // with no end.
 func covers(a, b *kvop.Op) bool {
 	return b.Kind == kvop.Write && (a.Kind == kvop.Write && a.Key == b.Key || a.Kind == kvop.Remove && a.Key <= b.Key && b.Key < a.End)
-}
-
-// responseBuilder turns a command's responses into etcd's.
-type responseBuilder struct {
-	*Gateway
-	level    client.Level
-	revision int64
-	rest     []kvop.Response
-
-	// early holds the headers of the operations before the first write, which carry the previous
-	// revision.
-	early  []*pb.ResponseHeader
-	wrote  bool
-	ranges []pendingRange
-}
-
-func (b *responseBuilder) txn(r *pb.TxnRequest, succeeded bool) (*pb.TxnResponse, error) {
-	branch := r.GetFailure()
-	if succeeded {
-		branch = r.GetSuccess()
-	}
-	response := &pb.TxnResponse{Header: &pb.ResponseHeader{}, Succeeded: succeeded, Responses: make([]*pb.ResponseOp, len(branch))}
-	for i, request := range branch {
-		if len(b.rest) == 0 {
-			return nil, errBadResult
-		}
-		from, to := b.rest[0], new(pb.ResponseOp)
-		b.rest, response.Responses[i] = b.rest[1:], to
-		switch r := request.Request.(type) {
-		case *pb.RequestOp_RequestRange:
-			read := &pb.RangeResponse{Header: b.headerAfter(false)}
-			b.ranges = append(b.ranges, pendingRange{request: r.RequestRange, response: read, page: from})
-			to.Response = &pb.ResponseOp_ResponseRange{ResponseRange: read}
-		case *pb.RequestOp_RequestPut:
-			put := &pb.PutResponse{Header: b.headerAfter(true)}
-			if len(from.Entries) > 0 {
-				put.PrevKv = keyValue(from.Entries[0])
-			}
-			to.Response = &pb.ResponseOp_ResponsePut{ResponsePut: put}
-		case *pb.RequestOp_RequestDeleteRange:
-			deleted := &pb.DeleteRangeResponse{Header: b.headerAfter(from.Number > 0), Deleted: from.Number, PrevKvs: keyValues(from.Entries)}
-			to.Response = &pb.ResponseOp_ResponseDeleteRange{ResponseDeleteRange: deleted}
-		case *pb.RequestOp_RequestTxn:
-			nested, err := b.txn(r.RequestTxn, from.Number == 1)
-			if err != nil {
-				return nil, err
-			}
-			to.Response = &pb.ResponseOp_ResponseTxn{ResponseTxn: nested}
-		}
-	}
-	return response, nil
-}
-
-// headerAfter returns the header for the next operation, given whether that operation wrote.
-func (b *responseBuilder) headerAfter(wrote bool) *pb.ResponseHeader {
-	if wrote && !b.wrote {
-		b.wrote = true
-		for _, h := range b.early {
-			h.Revision--
-		}
-	}
-	h := b.header(b.revision)
-	if !b.wrote {
-		b.early = append(b.early, h)
-	}
-	return h
 }

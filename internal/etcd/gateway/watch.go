@@ -9,15 +9,20 @@ import (
 	"slices"
 	"time"
 
-	"github.com/duobft/duobft/internal/kvstore/kvfeed"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
-	"go.etcd.io/etcd/api/v3/mvccpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 )
 
 // noWatcher is the id of a response that is about the whole stream.
 const noWatcher = -1
+
+// Watches that are created within burstGap of each other on one stream share a read of the store's
+// head, for up to burstLength.
+const (
+	burstGap    = time.Millisecond
+	burstLength = 20 * time.Millisecond
+)
 
 type watchService struct {
 	pb.UnimplementedWatchServer
@@ -42,6 +47,16 @@ type watchStream struct {
 	pb.Watch_WatchServer
 	byID   map[int64]*watcher
 	nextID int64
+	// taken is where the cursor was when the stream last looked. The watchers in behind have yet to
+	// get there. The others follow the cursor, so their next may be out of date.
+	cursor cursor
+	taken  int64
+	behind map[int64]*watcher
+	// head is the last that was read to create a watcher.
+	head struct {
+		floor, revision int64
+		read, used      time.Time
+	}
 	// progressAt is the revision that every watcher must pass before a progress request is answered, or 0.
 	progressAt int64
 	// highestSent is the highest revision that the client has been sent. Reporting progress below it
@@ -49,11 +64,18 @@ type watchStream struct {
 	highestSent int64
 }
 
+func newWatchStream(g *Gateway, stream pb.Watch_WatchServer) *watchStream {
+	return &watchStream{
+		Gateway: g, Watch_WatchServer: stream, byID: map[int64]*watcher{}, behind: map[int64]*watcher{},
+		cursor: cursor{wake: make(chan struct{}, 1)},
+	}
+}
+
 func (s watchService) Watch(stream pb.Watch_WatchServer) error {
 	ctx, cancel := context.WithCancel(stream.Context())
 	defer cancel()
 	defer context.AfterFunc(s.runCtx, cancel)()
-	w := &watchStream{Gateway: s.Gateway, Watch_WatchServer: stream, byID: map[int64]*watcher{}}
+	w := newWatchStream(s.Gateway, stream)
 	err := w.serve(ctx)
 	for id := range w.byID {
 		w.drop(id)
@@ -69,18 +91,19 @@ func (w *watchStream) serve(ctx context.Context) error {
 	notifications := time.NewTicker(cmp.Or(w.options.ProgressInterval, time.Minute))
 	defer notifications.Stop()
 	for {
-		pos := w.feed.position()
-		again, err := w.deliver(ctx, pos)
+		again, err := w.deliver(ctx)
 		if err != nil {
 			return err
 		}
 		select {
 		case <-again:
-		case <-pos.advanced:
+		case <-w.cursor.wake:
 		case r := <-requests:
 			err = w.handle(ctx, r)
 		case <-notifications.C:
-			err = w.notifyQuiet(pos)
+			if _, err = w.deliver(ctx); err == nil {
+				err = w.notifyQuiet()
+			}
 		case err = <-ended:
 			if errors.Is(err, io.EOF) {
 				err = nil // a client that has no more to ask still listens
@@ -99,21 +122,39 @@ func (w *watchStream) handle(ctx context.Context, r *pb.WatchRequest) error {
 		if w.byID[cancel.WatchId] == nil {
 			return nil
 		}
-		header := w.header(w.feed.position().next - 1)
+		header := w.header(w.feed.position() - 1)
 		w.drop(cancel.WatchId)
 		return w.Send(&pb.WatchResponse{Header: header, WatchId: cancel.WatchId, Canceled: true})
 	}
-	head, revision, err := w.runFinal(ctx, kvop.Op{Kind: kvop.Head})
-	switch {
-	case err != nil:
-		return err
-	case r.GetCreateRequest() != nil:
-		return w.create(r.GetCreateRequest(), head.Revision, revision)
-	case r.GetProgressRequest() != nil:
-		w.progressAt = revision
-		w.feed.notifyWrite()
+	if create := r.GetCreateRequest(); create != nil {
+		floor, revision, err := w.startingPoint(ctx)
+		if err != nil {
+			return err
+		}
+		defer func() { w.head.used = time.Now() }()
+		return w.create(create, floor, revision)
 	}
-	return nil
+	if r.GetProgressRequest() == nil {
+		return nil
+	}
+	_, revision, err := w.runFinal(ctx, kvop.Op{Kind: kvop.Head})
+	w.progressAt = revision
+	return err
+}
+
+// startingPoint returns the oldest revision that can be read, and the store's revision. Within a
+// burst it asks nobody, and promises what a member of etcd does: the revision is no lower than any
+// that this gateway has answered with.
+func (w *watchStream) startingPoint(ctx context.Context) (floor, revision int64, err error) {
+	h, now := &w.head, time.Now()
+	if now.Sub(h.used) < burstGap && now.Sub(h.read) < burstLength {
+		if revision = max(h.revision, w.seenFinal.Load(), w.feed.position()-1); revision >= w.seenHybrid.Load() {
+			return h.floor, revision, nil
+		}
+	}
+	head, revision, err := w.runFinal(ctx, kvop.Op{Kind: kvop.Head})
+	h.floor, h.revision, h.read = head.Revision, revision, time.Now()
+	return h.floor, h.revision, err
 }
 
 func (w *watchStream) create(r *pb.WatchCreateRequest, floor, revision int64) error {
@@ -135,14 +176,16 @@ func (w *watchStream) create(r *pb.WatchCreateRequest, floor, revision int64) er
 		x.id, w.nextID = w.nextID, w.nextID+1
 	}
 	w.byID[x.id], w.highestSent = x, max(w.highestSent, revision)
-	w.feed.join(x.keys, revision)
+	w.taken = w.feed.join(&w.cursor, x.keys, revision)
 	if err := w.Send(&pb.WatchResponse{Header: w.header(revision), WatchId: x.id, Created: true}); err != nil {
 		return err
 	}
 	if x.next < floor {
 		return w.cancelCompacted(x, floor, revision)
 	}
-	x.next = max(x.next, 1)
+	if x.next = max(x.next, 1); x.next < w.taken {
+		w.behind[x.id] = x
+	}
 	return nil
 }
 
@@ -167,121 +210,12 @@ func (w *watchStream) admit(x *watcher) (reason string) {
 
 func (w *watchStream) drop(id int64) {
 	delete(w.byID, id)
+	delete(w.behind, id)
 	w.watchers.Add(-1)
-	w.feed.leave()
+	w.feed.leave(&w.cursor)
 }
 
 func (w *watchStream) cancelCompacted(x *watcher, floor, revision int64) error {
 	w.drop(x.id)
 	return w.Send(&pb.WatchResponse{Header: w.header(revision), WatchId: x.id, Canceled: true, CompactRevision: floor})
-}
-
-// deliver sends each watcher the events that the feed has for it. For a watcher that is behind the
-// feed, it reads one batch from the cluster, and the returned channel says when to continue.
-func (w *watchStream) deliver(ctx context.Context, pos feedPosition) (again <-chan time.Time, err error) {
-	for _, x := range w.byID {
-		for x.next < pos.next {
-			batch, found := w.feed.find(x.keys, x.next)
-			if !found {
-				break
-			}
-			if err := w.send(x, batch); err != nil {
-				return nil, err
-			}
-		}
-		if x.next >= pos.next {
-			continue
-		}
-		if err := w.catchUp(ctx, x); unanswered(err) {
-			return time.After(retryPause), nil
-		} else if err != nil {
-			return nil, err
-		}
-		if again == nil {
-			again = time.After(0)
-		}
-	}
-	return again, w.answerProgress(pos)
-}
-
-func (w *watchStream) catchUp(ctx context.Context, x *watcher) error {
-	batch, err := kvfeed.Read(ctx, w.runFinal, kvop.Op{Kind: kvop.Changes, Key: x.keys.start, End: x.keys.end, Revision: x.next, Previous: x.previous})
-	if err == nil {
-		return w.send(x, batch)
-	}
-	if !errors.Is(err, kvop.ErrCompacted) {
-		return err
-	}
-	head, revision, err := w.runFinal(ctx, kvop.Op{Kind: kvop.Head})
-	if err != nil {
-		return err
-	}
-	return w.cancelCompacted(x, head.Revision, revision)
-}
-
-// send passes on a batch's events that are for x, and moves x past the batch.
-func (w *watchStream) send(x *watcher, b kvfeed.Batch) error {
-	var events []*mvccpb.Event
-	flush := func(fragment bool) error {
-		x.sentEvents, w.highestSent = true, max(w.highestSent, b.Next-1)
-		return w.Send(&pb.WatchResponse{Header: w.header(b.Next - 1), WatchId: x.id, Events: events, Fragment: fragment})
-	}
-	size := 0
-	for i := range b.Events {
-		e := &b.Events[i]
-		deleted := e.After.Version == 0
-		if e.After.ModRevision < x.next || !kvop.Holds(x.keys.start, x.keys.end, e.After.Key) || deleted && x.noDeletes || !deleted && x.noPuts {
-			continue
-		}
-		event, bytes := &mvccpb.Event{Kv: keyValue(e.After)}, memoryOf(e.After)
-		if deleted {
-			event.Type = mvccpb.Event_DELETE
-		}
-		if x.previous && e.Before.Version > 0 {
-			event.PrevKv, bytes = keyValue(e.Before), bytes+memoryOf(e.Before)
-		}
-		if x.fragments && len(events) > 0 && size+bytes > maxRequest {
-			if err := flush(true); err != nil {
-				return err
-			}
-			events, size = nil, 0
-		}
-		events, size = append(events, event), size+bytes
-	}
-	if x.next = b.Next; len(events) == 0 {
-		return nil
-	}
-	return flush(false)
-}
-
-// answerProgress reports a revision only once every watcher has had all events up to it, and none after.
-func (w *watchStream) answerProgress(pos feedPosition) error {
-	if w.progressAt == 0 {
-		return nil
-	}
-	revision := w.progressAt
-	if len(w.byID) > 0 {
-		if revision = pos.next - 1; revision < max(w.progressAt, w.highestSent) {
-			return nil
-		}
-	}
-	for _, x := range w.byID {
-		if x.next <= revision {
-			return nil
-		}
-	}
-	w.progressAt = 0
-	return w.Send(&pb.WatchResponse{Header: w.header(revision), WatchId: noWatcher})
-}
-
-func (w *watchStream) notifyQuiet(pos feedPosition) error {
-	for _, x := range w.byID {
-		if x.notify && !x.sentEvents && x.next == pos.next {
-			if err := w.Send(&pb.WatchResponse{Header: w.header(x.next - 1), WatchId: x.id}); err != nil {
-				return err
-			}
-		}
-		x.sentEvents = false
-	}
-	return nil
 }

@@ -1,27 +1,28 @@
-// Package kvfeed reads the events of the key-value store, for the watches of package kv and of the
-// etcd gateway. It reads them with ordinary commands, so each event is final and confirmed by f+1
-// replicas.
+// Package kvfeed follows the changes to the key-value store, for the watches of package kv and of the
+// etcd gateway. Every change that it returns is final.
 //
-// Call [Read] for the next [Batch] of events, wait for [Batch.Pause], and repeat.
+// The changes are in the store's history, and [Read] reads a [Batch] of them. A [Watcher] reads each
+// batch when it is due. It learns of that from its client's follower, which subscribes to the
+// engine's events, where the store puts a kvop.Summary of each command. Start reading at watcher.go.
 package kvfeed
 
 import (
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/duobft/duobft/internal/kvstore/kvop"
 )
 
-// Do runs one operation at the strongest level, and returns its response and the store's revision.
+// Do runs one operation on final state, and returns its response and the store's revision.
 type Do func(context.Context, kvop.Op) (kvop.Response, int64, error)
 
 // Event is a change to a key. An entry with Version 0 means that there is none. For a deletion,
 // After holds only the key and the revision.
 type Event struct{ After, Before kvop.Entry }
 
-// Batch holds all events in a range of keys, from revision From up to but not including Next.
+// Batch holds all events in the range [Key, End), from revision From up to but not including Next.
 type Batch struct {
+	Key, End   string
 	From, Next int64
 	Events     []Event
 	// More says that there are later revisions already.
@@ -31,7 +32,7 @@ type Batch struct {
 // Read returns the next batch for op, which must be a kvop.Changes. A batch holds about as much as
 // one result. It never holds part of a revision, so a large revision makes a larger batch.
 func Read(ctx context.Context, do Do, op kvop.Op) (Batch, error) {
-	b := Batch{From: op.Revision}
+	b := Batch{Key: op.Key, End: op.End, From: op.Revision}
 	for {
 		page, _, err := do(ctx, op)
 		if err != nil {
@@ -52,21 +53,4 @@ func Read(ctx context.Context, do Do, op kvop.Op) (Batch, error) {
 		}
 		op.Skip = page.Number
 	}
-}
-
-const (
-	shortestPause = 5 * time.Millisecond
-	longestPause  = 250 * time.Millisecond
-)
-
-// Pause returns how long to wait before reading the next batch, given the previous pause. The pause
-// grows while nothing happens.
-func (b Batch) Pause(last time.Duration) time.Duration {
-	switch {
-	case b.More:
-		return 0
-	case len(b.Events) > 0:
-		return shortestPause
-	}
-	return min(max(2*last, shortestPause), longestPause)
 }

@@ -3,7 +3,7 @@
 // does not export, such as leases.
 //
 // A command is a [Txn] of [Op] values, and its answer is a [Result]. Start with the list of kinds
-// under [Kind]. codec.go has the encoding.
+// under [Kind]. codec.go has the encoding, and summary.go the event that a command emits.
 package kvop
 
 import (
@@ -72,6 +72,7 @@ const (
 	Remove
 	// Read counts the keys to End at Revision, or now if that is 0, and returns the first Limit
 	// of them, as KeysOnly and CountOnly allow. With More, the rest start at Next at Revision.
+	// With a Skip other than 0, it may leave the keys after the first Limit to a later page, uncounted.
 	Read
 	// Changes returns the events up to End, starting at Revision and leaving out the first Skip events
 	// of that revision. Each event is two Entries: the new one and, with Previous, the old one. Version
@@ -186,6 +187,24 @@ type Result struct {
 
 // Command encodes a transaction that runs ops with no condition.
 func Command(ops ...Op) []byte { return Txn{Then: ops}.Encode() }
+
+// ReadOnly reports whether t cannot write, whichever of its conditions hold.
+func (t Txn) ReadOnly() bool {
+	for _, ops := range [][]Op{t.Then, t.Else} {
+		for i := range ops {
+			switch op := &ops[i]; op.Kind {
+			case Get, Range, Read, ReadOn, Changes, Head, Inspect, Leases:
+			case Nested:
+				if !op.Txn.ReadOnly() {
+					return false
+				}
+			default:
+				return false
+			}
+		}
+	}
+	return true
+}
 
 // Check reports the first way in which t breaks the limits.
 func (t Txn) Check() error {

@@ -71,7 +71,7 @@ func getCommand() *cobra.Command {
 characters are escaped and a newline is added. The exit code is 1 if the key is absent.`,
 		Args: cli.Operands(1, 1),
 	}, func(ctx context.Context, conn *clustercmd.Connection, args []string) error {
-		response, fields, err := runOp(ctx, conn, kv.OpGet(args[0]))
+		response, fields, err := readOp(ctx, conn, kv.OpGet(args[0]))
 		if err != nil {
 			return err
 		}

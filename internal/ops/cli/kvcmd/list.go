@@ -50,7 +50,7 @@ func list(ctx context.Context, conn *clustercmd.Connection, keys kv.Range, null 
 		fmt.Fprint(out, `{"keys":[`)
 	}
 	for {
-		page, _, err := runOp(ctx, conn, kv.OpRange(keys))
+		page, _, err := readOp(ctx, conn, kv.OpRange(keys))
 		if err != nil {
 			return err
 		}

@@ -2,7 +2,9 @@ package kvcmd
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/duobft/duobft/client"
@@ -17,42 +19,64 @@ type answer struct {
 	fields output.Object
 }
 
-// runTxn runs a transaction. With --commit both, each level is reported on standard error as it
-// is reached, so that standard output holds only the final result.
+// runTxn runs a transaction that may write. With --commit both, it is submitted once and waited for twice.
 func runTxn(ctx context.Context, conn *clustercmd.Connection, txn kv.Txn) (answer, error) {
+	if conn.Commit != clustercmd.CommitBoth {
+		return runAtEachLevel(ctx, conn, txn)
+	}
 	ctx, cancel := context.WithTimeout(ctx, conn.Timeout)
 	defer cancel()
-	a, start := answer{fields: output.Object{"commit": conn.Level().String()}}, time.Now()
-	reached := func(level client.Level) {
+	start := time.Now()
+	call, err := kv.New(conn.Client).Submit(ctx, txn)
+	if err != nil {
+		return answer{}, err
+	}
+	return await(conn, start, func(level client.Level) (kv.Result, error) { return call.Wait(ctx, level) })
+}
+
+// runAtEachLevel runs a transaction once for each level of --commit, which suits any that only reads.
+func runAtEachLevel(ctx context.Context, conn *clustercmd.Connection, txn kv.Txn) (answer, error) {
+	ctx, cancel := context.WithTimeout(ctx, conn.Timeout)
+	defer cancel()
+	return await(conn, time.Now(), func(level client.Level) (kv.Result, error) { return kv.New(conn.Client).At(level).Txn(ctx, txn) })
+}
+
+// await gets the result at each level of --commit. With both, each level is reported on standard
+// error as it is reached, so that standard output holds only the final result.
+func await(conn *clustercmd.Connection, start time.Time, result func(client.Level) (kv.Result, error)) (a answer, err error) {
+	levels := []client.Level{conn.Level()}
+	if conn.Commit == clustercmd.CommitBoth {
+		levels = []client.Level{client.Hybrid, client.BFT}
+	}
+	a.fields = output.Object{"commit": conn.Level().String()}
+	for _, level := range levels {
+		if a.Result, err = result(level); err != nil {
+			continue // only the last answer decides the outcome
+		}
 		took := milliseconds(time.Since(start))
 		a.fields["revision"], a.fields[level.String()+"_ms"] = a.Revision, took
-		if conn.Commit == clustercmd.CommitBoth {
+		if len(levels) > 1 {
 			fmt.Fprintf(conn.Stderr, "%s commit after %.1f ms\n", level, took)
 		}
 	}
-	var err error
-	if conn.Commit != clustercmd.CommitBoth {
-		a.Result, err = kv.New(conn.Client).At(conn.Level()).Txn(ctx, txn)
-	} else {
-		var call *kv.Call
-		if call, err = kv.New(conn.Client).Submit(ctx, txn); err != nil {
-			return a, err
-		}
-		// A failure here is ignored, because only the final answer decides the outcome.
-		if a.Result, err = call.Wait(ctx, client.Hybrid); err == nil {
-			reached(client.Hybrid)
-		}
-		a.Result, err = call.Wait(ctx, client.BFT)
-	}
-	if err == nil {
-		reached(conn.Level())
+	if unknown := client.ErrOutcomeUnknown; errors.Is(err, unknown) && !strings.Contains(err.Error(), unknown.Error()) {
+		// Scripts look for these words with exit code 3, and a query's error lacks them.
+		err = fmt.Errorf("%w; %w, but a read is safe to repeat", err, unknown)
 	}
 	return a, err
 }
 
-// runOp runs a transaction of one operation.
+// runOp runs a transaction of one operation that may write.
 func runOp(ctx context.Context, conn *clustercmd.Connection, op kv.Op) (kv.Response, output.Object, error) {
-	a, err := runTxn(ctx, conn, kv.Txn{Then: []kv.Op{op}})
+	return only(runTxn(ctx, conn, kv.Txn{Then: []kv.Op{op}}))
+}
+
+// readOp runs a transaction of one operation that only reads.
+func readOp(ctx context.Context, conn *clustercmd.Connection, op kv.Op) (kv.Response, output.Object, error) {
+	return only(runAtEachLevel(ctx, conn, kv.Txn{Then: []kv.Op{op}}))
+}
+
+func only(a answer, err error) (kv.Response, output.Object, error) {
 	if err != nil {
 		return kv.Response{}, nil, err
 	}

@@ -42,7 +42,7 @@ that, it waits for a cluster that is down.`,
 		default:
 			keys = kv.Range{Start: args[0], End: args[0] + "\x00"}
 		}
-		now, err := runTxn(ctx, conn, kv.Txn{})
+		now, err := runAtEachLevel(ctx, conn, kv.Txn{})
 		if err != nil {
 			return err
 		}
