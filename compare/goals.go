@@ -28,9 +28,27 @@ func goals() (all []report.Goal) {
 		itself(level, manyKeys, fewKeys, 0.8)
 		itself(level, backupDead, allAlive, 1)
 	}
-	for _, level := range gatewayLevels {
-		beside(shared, level, etcdName, report.Throughput, report.AtLeast, 1)
-		beside(single, level, etcdName, report.Median, "", 0)
+	for _, system := range []string{replica, observer, gateway} {
+		for _, level := range levelsOf(system) {
+			beside(shared, level, etcdName, report.Throughput, report.AtLeast, 1)
+			beside(single, level, etcdName, report.Median, "", 0)
+		}
+	}
+	for _, system := range ours {
+		// An observer is held to a replica's latency, and a plain gateway to that of a client with no state.
+		latency := map[string]float64{duo: 3, replica: 1.5, observer: 1.5, gateway: 3}[system]
+		rate := map[string]float64{duo: 3, replica: 1, observer: 1, gateway: 1}[system]
+		for _, level := range levelsOf(system) {
+			beside(lone, level, etcdName, report.ReadMedian, report.AtMost, latency)
+			beside(mixed, level, etcdName, report.Operations, report.AtLeast, rate)
+		}
+		level := strongest(system)
+		beside(event, level, etcdName, report.Delay, report.AtMost, 4)
+		beside(watches, level, etcdName, report.Seconds, report.AtMost, 2)
+		beside(list, level, etcdName, report.Seconds, report.AtMost, 2)
+		for _, part := range []string{onlyReads, idleWatchers} {
+			add(part+", "+report.Written+": "+level, key(level, part, report.Written), report.Key{}, report.AtMost, 0)
+		}
 	}
 	for _, load := range []string{allLoads, sustained, manyKeys} {
 		add("duobft, "+load+": "+report.Memory, key(duo, load, report.Memory), report.Key{}, report.AtMost, 250)

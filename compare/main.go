@@ -16,7 +16,6 @@ import (
 	"time"
 
 	"github.com/duobft/duobft/compare/internal/cometbft"
-	"github.com/duobft/duobft/compare/internal/etcd"
 	"github.com/duobft/duobft/compare/internal/smartbft"
 	"github.com/spf13/pflag"
 )
@@ -26,8 +25,9 @@ type options struct {
 	duration, warmUp, tailDuration time.Duration
 	keys                           int64
 	systems, loads, only           []string
-	dir, binary                    string
-	json                           bool
+	listKeys                       int
+	dir, binary, etcd, profile     string
+	json, hybridReads              bool
 }
 
 func main() {
@@ -50,11 +50,6 @@ func dispatch(args []string) error {
 	if err != nil {
 		return err
 	}
-	if slices.Contains(o.systems, etcdName) {
-		if err := etcd.Installed(); err != nil {
-			return err
-		}
-	}
 	ctx, stop := untilSignal()
 	defer stop()
 	r := &run{options: o}
@@ -72,19 +67,23 @@ func untilSignal() (context.Context, context.CancelFunc) {
 }
 
 func parse(args []string) (o options, err error) {
-	loads, trialNames := []string{single.flag, shared.flag, distinct.flag}, slices.Sorted(maps.Keys(trials))
+	loads, trialNames := slices.Concat(flagsOf(writeLoads), flagsOf(readLoads), slices.Sorted(maps.Keys(loadGroups))), slices.Sorted(maps.Keys(trials))
 	flags := pflag.NewFlagSet("compare", pflag.ContinueOnError)
 	flags.SortFlags = false
 	flags.IntVar(&o.rounds, "rounds", 3, "rounds, each with a fresh cluster of every system")
 	flags.DurationVar(&o.duration, "duration", 3*time.Second, "how long each load is measured")
 	flags.DurationVar(&o.warmUp, "warm-up", time.Second, "how long each load runs before that")
 	flags.StringSliceVar(&o.systems, "systems", slices.Clone(systems), "systems to run")
-	flags.StringSliceVar(&o.loads, "loads", slices.Clone(loads), "single (1 client), shared (512 on 4 identities), distinct (512 on 512)")
+	flags.StringSliceVar(&o.loads, "loads", []string{"writes"}, "loads to run: writes (which is "+strings.Join(flagsOf(writeLoads), ",")+"), reads (which is "+strings.Join(flagsOf(readLoads), ",")+"), or any of those")
+	flags.BoolVar(&o.hybridReads, "hybrid-reads", false, "run the loads read and mixed at the hybrid level too")
+	flags.IntVar(&o.listKeys, "list-keys", 200_000, "how many keys the load list reads")
 	flags.StringSliceVar(&o.only, "only", nil, "run these trials of DuoBFT alone instead: "+strings.Join(trialNames, ","))
 	flags.DurationVar(&o.tailDuration, "tail-duration", time.Minute, "how long the tail trial runs at each level")
 	flags.Int64Var(&o.keys, "keys", 5_000_000, "the larger store of the keys trial")
 	flags.StringVar(&o.dir, "dir", os.TempDir(), "where the clusters keep their files meanwhile: a real disk")
 	flags.StringVar(&o.binary, "duobft", "", "a duobft program to run (default: build the checkout)")
+	flags.StringVar(&o.etcd, "etcd", "", "an etcd program to run (default: build the version in tools/etcd/go.mod)")
+	flags.StringVar(&o.profile, "profile", "", "write a CPU profile of each of DuoBFT's processes, for each load, into this `directory`")
 	flags.BoolVar(&o.json, "json", false, "print the results as JSON")
 	if err := flags.Parse(args); err != nil {
 		return o, err
@@ -92,7 +91,10 @@ func parse(args []string) (o options, err error) {
 	if err := errors.Join(among("systems", o.systems, systems), among("loads", o.loads, loads), among("only", o.only, trialNames)); err != nil {
 		return o, err
 	}
-	o.systems = slices.DeleteFunc(o.systems, func(system string) bool { return len(o.only) > 0 || len(o.loadsFor(system)) == 0 })
+	for _, name := range o.loads {
+		o.loads = append(o.loads, flagsOf(loadGroups[name])...)
+	}
+	o.systems = slices.DeleteFunc(o.systems, func(system string) bool { return len(o.only) > 0 || len(o.loadsFor(system, 0)) == 0 })
 	switch {
 	case flags.NArg() > 0:
 		err = fmt.Errorf("%q is not a flag: see --help", flags.Arg(0))
@@ -102,12 +104,23 @@ func parse(args []string) (o options, err error) {
 		err = errors.New("--duration and --tail-duration must be above zero, and --warm-up not below")
 	case o.keys < 10:
 		err = fmt.Errorf("--keys is %d: use 10 or more", o.keys)
+	case o.listKeys < 1:
+		err = fmt.Errorf("--list-keys is %d: use 1 or more", o.listKeys)
+	case len(o.only) > 0 && o.profile != "":
+		err = errors.New("--profile is for --loads: drop it or --only")
 	case len(o.only) > 0 && (flags.Changed("systems") || flags.Changed("loads")):
 		err = errors.New("--only sets its own system and load: drop --systems and --loads")
 	case len(o.only)+len(o.systems) == 0:
 		err = errors.New("none of --systems runs any of --loads: name more of either")
 	}
 	return o, err
+}
+
+func flagsOf(loads []load) (flags []string) {
+	for _, l := range loads {
+		flags = append(flags, l.flag)
+	}
+	return flags
 }
 
 func among(flag string, given, known []string) error {
@@ -127,9 +140,18 @@ func (r *run) execute(ctx context.Context) (err error) {
 		return fmt.Errorf("--dir must be a directory that you can write to: %w", err)
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(r.scratch)) }()
-	if r.binary == "" && (len(r.only) > 0 || slices.Contains(r.systems, duo) || slices.Contains(r.systems, gateway)) {
-		fmt.Fprintln(os.Stderr, "Building duobft")
-		if r.binary, err = build(ctx, r.scratch); err != nil {
+	if r.profile != "" {
+		if err := os.MkdirAll(r.profile, 0o755); err != nil {
+			return fmt.Errorf("--profile must be a directory that you can write to: %w", err)
+		}
+	}
+	if r.binary == "" && (len(r.only) > 0 || slices.ContainsFunc(r.systems, func(s string) bool { return slices.Contains(ours, s) })) {
+		if r.binary, err = r.build(ctx, "duobft", ".", "./cmd/duobft"); err != nil {
+			return err
+		}
+	}
+	if r.etcd == "" && slices.Contains(r.systems, etcdName) {
+		if r.etcd, err = r.build(ctx, "etcd", "tools/etcd", "go.etcd.io/etcd/server/v3"); err != nil {
 			return err
 		}
 	}

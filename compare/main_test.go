@@ -4,6 +4,7 @@ import (
 	"context"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -14,12 +15,16 @@ import (
 func TestMistakesNameTheirCure(t *testing.T) {
 	t.Setenv("PATH", t.TempDir())
 	for args, want := range map[string]string{
-		"":                                "apt-get install etcd-server",
-		"--systems raft":                  "choose from duobft,",
-		"--rounds 0":                      "1 or more",
-		"--duration 0s":                   "above zero",
-		"--only tail --loads single":      "drop --systems",
-		"--systems etcd --loads distinct": "name more",
+		"":                                 "go run -C compare",
+		"--loads scan":                     "read,event,",
+		"--loads reads --systems cometbft": "name more",
+		"--list-keys 0":                    "1 or more",
+		"--only tail --profile p":          "drop it",
+		"--systems raft":                   "choose from duobft,",
+		"--rounds 0":                       "1 or more",
+		"--duration 0s":                    "above zero",
+		"--only tail --loads single":       "drop --systems",
+		"--systems etcd --loads distinct":  "name more",
 	} {
 		if err := dispatch(strings.Fields(args)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", args, err, want)
@@ -30,12 +35,9 @@ func TestMistakesNameTheirCure(t *testing.T) {
 func TestDefaultRunJudgesEveryTargetAgainstAPeer(t *testing.T) {
 	var r report.Report
 	for system, loads := range loadsOf {
-		levels, value := []string{system}, 100.0
-		switch system {
-		case duo:
-			levels, value = duoLevels, 250
-		case gateway:
-			levels, value = gatewayLevels, 250
+		levels, value := levelsOf(system), 100.0
+		if len(levels) > 1 {
+			value = 250
 		}
 		r.Add(system, allLoads, report.Memory, value)
 		for _, l := range loads {
@@ -51,8 +53,39 @@ func TestDefaultRunJudgesEveryTargetAgainstAPeer(t *testing.T) {
 		results[v.Result]++
 	}
 	// At 2.5 times the peers in everything, only the hybrid latency is out of bounds.
-	if results["met"] != 10 || results["missed"] != 1 || r.Verdicts[0].Of.System != duoHybrid || r.Verdicts[0].Result != "missed" {
+	if results["met"] != 14 || results["missed"] != 1 || r.Verdicts[0].Of.System != duoHybrid || r.Verdicts[0].Result != "missed" {
 		t.Errorf("got %+v", r.Verdicts)
+	}
+}
+
+func TestReadsAreJudgedForEveryWayToDuoBFT(t *testing.T) {
+	o, err := parse([]string{"--loads", "reads"})
+	if want := append(slices.Clone(ours), etcdName); err != nil || !slices.Equal(o.systems, want) {
+		t.Fatalf("got %v and %v, want %v", o.systems, err, want)
+	}
+	measures := map[string]string{
+		lone.name: report.ReadMedian, mixed.name: report.Operations, event.name: report.Delay, watches.name: report.Seconds, list.name: report.Seconds,
+	}
+	var r report.Report
+	for _, system := range o.systems {
+		for _, l := range o.loadsFor(system, 0) {
+			if l.flag == disk.flag {
+				r.Add(strongest(system), onlyReads, report.Written, 0)
+				r.Add(strongest(system), idleWatchers, report.Written, 0)
+			} else {
+				r.Add(strongest(system), l.name, measures[l.name], 1)
+			}
+		}
+	}
+	r.Judge(goals())
+	// Each way with etcd's API has seven figures, and our own client two. Equalling etcd misses only that client's rate.
+	if len(r.Verdicts) != 3*7+2 {
+		t.Errorf("got %+v", r.Verdicts)
+	}
+	for _, v := range r.Verdicts {
+		if (v.Result == "missed") != (v.Of == report.Key{System: duoBFT, Load: mixed.name, Measure: report.Operations}) {
+			t.Errorf("got %+v", v)
+		}
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -18,18 +19,16 @@ import (
 )
 
 const (
-	valueBytes   = 512
-	writeTimeout = 30 * time.Second
+	valueBytes  = 512
+	callTimeout = 30 * time.Second
 )
 
-// The systems, and DuoBFT's levels.
+// The systems. The first four are the ways to reach DuoBFT.
 const (
 	duo           = "duobft"
-	duoHybrid     = "duobft-hybrid"
-	duoBFT        = "duobft-bft"
+	replica       = "replica"
+	observer      = "observer"
 	gateway       = "gateway"
-	gatewayHybrid = "gateway-hybrid"
-	gatewayBFT    = "gateway-bft"
 	etcdName      = "etcd"
 	smartUnsigned = "smartbft-unsigned"
 	smartSigned   = "smartbft-signed"
@@ -37,29 +36,42 @@ const (
 	comet         = "cometbft"
 )
 
-type load struct {
-	flag, name          string
-	clients, identities int
-}
+// A figure of DuoBFT is named by its system and its level.
+const (
+	hybrid, bft       = "-hybrid", "-bft"
+	duoHybrid, duoBFT = duo + hybrid, duo + bft
+)
 
 var (
-	single   = load{"single", "1 client", 1, 1}
-	shared   = load{"shared", "512 clients, 4 identities", 512, 4}
-	distinct = load{"distinct", "512 clients, 512 identities", 512, 512}
-
-	duoLevels     = []string{duoHybrid, duoBFT}
-	gatewayLevels = []string{gatewayHybrid, gatewayBFT}
-	systems       = []string{duo, gateway, etcdName, smartUnsigned, smartSigned, smartBatched, comet}
-	loadsOf       = map[string][]load{
-		duo:           {single, shared, distinct},
-		gateway:       {single, shared},
-		etcdName:      {single, shared},
+	duoLevels = levelsOf(duo)
+	ours      = []string{duo, replica, observer, gateway}
+	systems   = append(slices.Clone(ours), etcdName, smartUnsigned, smartSigned, smartBatched, comet)
+	etcdLoads = append(slices.Clone(readLoads), single, shared)
+	loadsOf   = map[string][]load{
+		duo:           {lone, mixed, single, shared, distinct},
+		replica:       etcdLoads,
+		observer:      etcdLoads,
+		gateway:       etcdLoads,
+		etcdName:      etcdLoads,
 		smartUnsigned: {single, shared},
 		smartSigned:   {single, distinct},
 		smartBatched:  {distinct},
 		comet:         {single, shared},
 	}
 )
+
+// levelsOf names a system's figures at each of its levels, with the strongest last.
+func levelsOf(system string) []string {
+	if slices.Contains(ours, system) {
+		return []string{system + hybrid, system + bft}
+	}
+	return []string{system}
+}
+
+func strongest(system string) string {
+	levels := levelsOf(system)
+	return levels[len(levels)-1]
+}
 
 // allLoads labels the memory of a cluster that has run each of its loads.
 const allLoads = "all loads"
@@ -74,8 +86,11 @@ type run struct {
 	report  report.Report
 }
 
-func (o *options) loadsFor(system string) []load {
-	return slices.DeleteFunc(slices.Clone(loadsOf[system]), func(l load) bool { return !slices.Contains(o.loads, l.flag) })
+// loadsFor lists what a system runs in a round. The first round is 0.
+func (o *options) loadsFor(system string, round int) []load {
+	return slices.DeleteFunc(slices.Clone(loadsOf[system]), func(l load) bool {
+		return !slices.Contains(o.loads, l.flag) || l.once && round > 0
+	})
 }
 
 // compare starts each round one system later, so that none always goes first.
@@ -84,7 +99,11 @@ func (r *run) compare(ctx context.Context) error {
 		fmt.Fprintf(os.Stderr, "Round %d of %d\n", round+1, r.rounds)
 		for i := range r.systems {
 			system := r.systems[(round+i)%len(r.systems)]
-			if err := r.withGroup(func(group *proc.Group) error { return r.runSystem(ctx, group, system) }); err != nil {
+			loads := r.loadsFor(system, round)
+			if len(loads) == 0 {
+				continue
+			}
+			if err := r.withGroup(func(group *proc.Group) error { return r.runSystem(ctx, group, system, loads) }); err != nil {
 				return fmt.Errorf("%s: %w", system, err)
 			}
 		}
@@ -110,11 +129,13 @@ func (r *run) withGroup(use func(*proc.Group) error) (err error) {
 func (r *run) start(ctx context.Context, group *proc.Group, system string, identities int) (cluster, error) {
 	switch system {
 	case duo:
-		return startDuoBFT(ctx, group, r.binary, identities)
-	case gateway:
-		return startGateway(ctx, group, r.binary)
+		return r.startDuoBFT(ctx, group, identities, nil)
+	case replica:
+		return r.startReplicas(ctx, group)
+	case gateway, observer:
+		return r.startGateway(ctx, group, system)
 	case etcdName:
-		return etcd.Start(ctx, group)
+		return etcd.Start(ctx, group, r.etcd)
 	case smartUnsigned:
 		return smartbft.Start(ctx, group, smartbft.Unsigned)
 	case smartSigned:
@@ -126,28 +147,19 @@ func (r *run) start(ctx context.Context, group *proc.Group, system string, ident
 	}
 }
 
-func (r *run) runSystem(ctx context.Context, group *proc.Group, system string) error {
-	loads, levels := r.loadsFor(system), []string{system}
-	switch system {
-	case duo:
-		levels = duoLevels
-	case gateway:
-		levels = gatewayLevels
-	}
+func (r *run) runSystem(ctx context.Context, group *proc.Group, system string, loads []load) error {
 	c, err := r.start(ctx, group, system, loads[len(loads)-1].identities)
 	if err != nil {
 		return err
 	}
 	for _, l := range loads {
-		target, disconnect, err := c.Connect(ctx, l.identities)
-		if err != nil {
-			return err
+		if err := l.run(r, ctx, subject{system, group, c}, l); err != nil {
+			return fmt.Errorf("%s: %w", l.name, err)
 		}
-		err = r.measure(ctx, target, levels, l.name, l.clients, r.duration)
-		disconnect()
-		if err != nil {
-			return err
-		}
+	}
+	// Memory is comparable only among rounds that ran the same loads.
+	if len(loads) < len(r.loadsFor(system, 0)) {
+		return nil
 	}
 	return r.recordMemory(group, system, allLoads)
 }
@@ -164,18 +176,18 @@ func (r *run) recordMemory(group *proc.Group, system, load string) error {
 func (r *run) measure(ctx context.Context, target bench.Target, levels []string, load string, clients int, duration time.Duration) error {
 	for _, level := range levels {
 		if _, err := drive(ctx, target, level, clients, r.warmUp); err != nil {
-			return fmt.Errorf("warming up for %s: %w", load, err)
+			return fmt.Errorf("warming up: %w", err)
 		}
 		result, err := drive(ctx, target, level, clients, duration)
 		if err != nil {
-			return fmt.Errorf("%s: %w", load, err)
+			return err
 		}
 		latency := result.BFT
 		if isHybrid(level) {
 			latency = result.Hybrid
 		}
 		if latency.Count == 0 {
-			return fmt.Errorf("%s: no write was made in %v: lengthen the run", load, duration)
+			return fmt.Errorf("no write was made in %v: lengthen the run", duration)
 		}
 		r.report.Add(level, load, report.Throughput, result.OpsPerSecond)
 		r.report.Add(level, load, report.Median, latency.P50)
@@ -185,14 +197,14 @@ func (r *run) measure(ctx context.Context, target bench.Target, levels []string,
 	return nil
 }
 
-func isHybrid(level string) bool { return level == duoHybrid || level == gatewayHybrid }
+func isHybrid(level string) bool { return strings.HasSuffix(level, hybrid) }
 
 // drive fails if any write does, as the figures would then mislead.
 func drive(ctx context.Context, target bench.Target, level string, clients int, duration time.Duration) (bench.Result, error) {
 	if duration == 0 {
 		return bench.Result{}, ctx.Err()
 	}
-	load := bench.Load{Clients: clients, Size: valueBytes, Duration: duration, Timeout: writeTimeout}
+	load := bench.Load{Clients: clients, Size: valueBytes, Duration: duration, Timeout: callTimeout}
 	if isHybrid(level) {
 		load.HybridPercent = 100
 	}

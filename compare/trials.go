@@ -43,7 +43,7 @@ type trial struct {
 
 func (r *run) withTrial(ctx context.Context, use func(trial) error) error {
 	return r.withGroup(func(group *proc.Group) error {
-		c, err := startDuoBFT(ctx, group, r.binary, shared.identities)
+		c, err := r.startDuoBFT(ctx, group, shared.identities, nil)
 		if err != nil {
 			return err
 		}
@@ -107,7 +107,7 @@ func (t trial) fill(ctx context.Context, from, to int64) error {
 			random, w := rand.NewChaCha8(seed), bench.Write{Client: client, Value: make([]byte, valueBytes)}
 			for number := next.Add(1) - 1; number < to; number = next.Add(1) - 1 {
 				_, _ = random.Read(w.Value) // documented never to fail
-				limited, cancel := context.WithTimeout(ctx, writeTimeout)
+				limited, cancel := context.WithTimeout(ctx, callTimeout)
 				err := t.writeKey(limited, w, number)
 				cancel()
 				if err != nil {
@@ -163,17 +163,15 @@ func (r *run) failover(ctx context.Context) error {
 
 // outage is the time from killing the primary until a write that was sent after its death is final.
 func (t trial) outage(ctx context.Context, warmUp time.Duration) (time.Duration, error) {
-	select {
-	case <-time.After(warmUp):
-	case <-ctx.Done():
-		return 0, ctx.Err()
+	if err := proc.Sleep(ctx, warmUp); err != nil {
+		return 0, err
 	}
 	if err := t.findPrimary(ctx); err != nil {
 		return 0, err
 	}
 	killed := time.Now()
 	t.group.Kill(t.primary)
-	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	err := t.writeKey(ctx, bench.Write{Value: make([]byte, valueBytes)}, 0)
 	return time.Since(killed), err

@@ -1,37 +1,32 @@
-// Package etcd runs three members of the installed etcd, and writes to their leader.
+// Package etcd runs three members of etcd, and has the client for every system with etcd's API.
 package etcd
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/duobft/duobft/compare/internal/proc"
+	"github.com/duobft/duobft/compare/internal/reads"
 	"github.com/duobft/duobft/internal/ops/bench"
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/credentials/insecure"
-	"google.golang.org/grpc/metadata"
 )
 
 const members = 3
 
-// Installed says what to do if there is no etcd.
-func Installed() error {
-	if _, err := exec.LookPath("etcd"); err != nil {
-		return errors.New("etcd is not on PATH: install it (apt-get install etcd-server), or leave it out of --systems")
-	}
-	return nil
+// Cluster is a set of servers of etcd's API.
+type Cluster struct {
+	// Leader is the address that clients use.
+	Leader string
+	// Another gives the address of a second server, which runs until stop is called.
+	Another func(ctx context.Context) (address string, stop func(), err error)
 }
 
-// Cluster is the client address of the leader.
-type Cluster struct{ leader string }
-
 // Start returns once the members have a leader.
-func Start(ctx context.Context, group *proc.Group) (*Cluster, error) {
+func Start(ctx context.Context, group *proc.Group, binary string) (*Cluster, error) {
 	addresses, err := proc.Addresses(2 * members)
 	if err != nil {
 		return nil, err
@@ -43,15 +38,19 @@ func Start(ctx context.Context, group *proc.Group) (*Cluster, error) {
 	}
 	for i := range members {
 		name, client, peer := fmt.Sprintf("member-%d", i), "http://"+clients[i], "http://"+peers[i]
-		if err := group.Start("etcd", "--name", name, "--data-dir", filepath.Join(group.Dir, name),
+		if err := group.Start(binary, "--name", name, "--data-dir", filepath.Join(group.Dir, name),
 			"--listen-client-urls", client, "--advertise-client-urls", client,
 			"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer,
 			"--initial-cluster", strings.Join(initial, ","),
-			"--quota-backend-bytes", "8589934592", "--logger", "zap", "--log-level", "error"); err != nil {
+			"--quota-backend-bytes", "8589934592", "--log-level", "error"); err != nil {
 			return nil, err
 		}
 	}
-	return Await(ctx, group, clients)
+	c, err := Await(ctx, group, clients)
+	c.Another = func(context.Context) (string, func(), error) {
+		return clients[(slices.Index(clients, c.Leader)+1)%members], func() {}, nil
+	}
+	return c, err
 }
 
 // Await returns once one of the servers at these client addresses leads.
@@ -63,54 +62,40 @@ func Await(ctx context.Context, group *proc.Group, clients []string) (*Cluster, 
 			if err != nil {
 				return err
 			} else if leader {
-				c.leader = address
+				c.Leader = address
 			}
 		}
-		if c.leader == "" {
+		if c.Leader == "" {
 			return errors.New("no member leads")
 		}
 		return nil
 	})
 }
 
-func dial(address string) (*grpc.ClientConn, error) {
-	return grpc.NewClient("passthrough:///"+address, grpc.WithTransportCredentials(insecure.NewCredentials()))
-}
-
 func leads(ctx context.Context, address string) (bool, error) {
-	conn, err := dial(address)
+	c, err := Dial(address, 1)
 	if err != nil {
 		return false, err
 	}
-	defer func() { _ = conn.Close() }()
-	status, err := etcdserverpb.NewMaintenanceClient(conn).Status(ctx, &etcdserverpb.StatusRequest{})
+	defer c.Close()
+	status, err := etcdserverpb.NewMaintenanceClient(c.conns[0]).Status(ctx, &etcdserverpb.StatusRequest{})
 	if err != nil {
 		return false, err
 	}
 	return status.Leader == status.Header.MemberId, nil
 }
 
-// Connect opens a connection for each identity.
-func (c *Cluster) Connect(_ context.Context, identities int) (bench.Target, func(), error) {
-	var conns []*grpc.ClientConn
-	disconnect := func() {
-		for _, conn := range conns {
-			_ = conn.Close()
-		}
-	}
-	for range identities {
-		conn, err := dial(c.leader)
-		if err != nil {
-			disconnect()
-			return nil, nil, err
-		}
-		conns = append(conns, conn)
-	}
+// Open opens a connection for each identity.
+func (c *Cluster) Open(_ context.Context, identities int) (reads.Store, func(), error) {
+	client, err := Dial(c.Leader, identities)
+	return client, client.Close, err
+}
+
+// Connect is Open for a load that only writes.
+func (c *Cluster) Connect(ctx context.Context, identities int) (bench.Target, func(), error) {
+	store, disconnect, err := c.Open(ctx, identities)
 	return func(ctx context.Context, w bench.Write) error {
-		if w.Hybrid { // only DuoBFT's gateway is asked for that
-			ctx = metadata.AppendToOutgoingContext(ctx, "duobft-commit", "hybrid")
-		}
-		_, err := etcdserverpb.NewKVClient(conns[w.Client%len(conns)]).Put(ctx, &etcdserverpb.PutRequest{Key: w.Key, Value: w.Value})
+		_, err := store.Put(ctx, w)
 		return err
-	}, disconnect, nil
+	}, disconnect, err
 }

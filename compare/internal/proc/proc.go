@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -34,6 +35,8 @@ type child struct {
 	log    string
 	exited chan struct{}
 	killed bool
+	// These are set by ServesProfiles.
+	name, profiles string
 }
 
 // NewGroup makes a directory under parent. Close removes it.
@@ -111,23 +114,49 @@ func (g *Group) Await(ctx context.Context, ready func(context.Context) error) er
 
 // PeakMB is the most resident memory that any living replica has had, in millions of bytes.
 func (g *Group) PeakMB() (float64, error) {
-	var peak float64
+	kibibytes, err := g.each("status", "VmHWM:")
+	return float64(slices.Max(append(kibibytes, 0))) * 1024 / 1e6, err
+}
+
+// each reads the number after a label, in one of the files under /proc of each living process.
+func (g *Group) each(file, label string) (numbers []int64, err error) {
 	for _, c := range g.children {
 		if c.killed {
 			continue
 		}
-		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", c.cmd.Process.Pid))
+		path := fmt.Sprintf("/proc/%d/%s", c.cmd.Process.Pid, file)
+		text, err := os.ReadFile(path)
 		if err != nil {
-			return 0, err
+			return nil, err
 		}
-		var kibibytes float64
-		_, line, _ := strings.Cut(string(status), "VmHWM:")
-		if _, err := fmt.Sscan(line, &kibibytes); err != nil {
-			return 0, fmt.Errorf("reading a replica's peak memory: %w", err)
+		var number int64
+		_, rest, _ := strings.Cut(string(text), label)
+		if _, err := fmt.Sscan(rest, &number); err != nil {
+			return nil, fmt.Errorf("reading %q in %s: %w", label, path, err)
 		}
-		peak = max(peak, kibibytes*1024/1e6)
+		numbers = append(numbers, number)
 	}
-	return peak, nil
+	return numbers, nil
+}
+
+// Len is how many processes have been started.
+func (g *Group) Len() int { return len(g.children) }
+
+// ServesProfiles names the latest process, and notes where it serves Go's profiles.
+func (g *Group) ServesProfiles(name, address string) {
+	c := g.children[len(g.children)-1]
+	c.name, c.profiles = name, address
+}
+
+// Profiled maps the name of each living process that serves profiles to its address.
+func (g *Group) Profiled() map[string]string {
+	addresses := map[string]string{}
+	for _, c := range g.children {
+		if !c.killed && c.profiles != "" {
+			addresses[c.name] = c.profiles
+		}
+	}
+	return addresses
 }
 
 // Close kills the replicas and removes their files.
@@ -138,12 +167,15 @@ func (g *Group) Close() error {
 	return os.RemoveAll(g.Dir)
 }
 
-// Addresses finds n free addresses on loopback.
+// nextPort only moves on, so that a port is not given out again before its process has bound it.
+var nextPort = rand.IntN(portCount)
+
+// Addresses finds n free addresses on loopback. It is for one goroutine.
 func Addresses(n int) ([]string, error) {
 	var free []string
-	first := rand.IntN(portCount)
-	for i := range portCount {
-		address := fmt.Sprintf("127.0.0.1:%d", lowestPort+(first+i)%portCount)
+	for range portCount {
+		nextPort = (nextPort + 1) % portCount
+		address := fmt.Sprintf("127.0.0.1:%d", lowestPort+nextPort)
 		if listener, err := net.Listen("tcp", address); err == nil {
 			_ = listener.Close()
 			if free = append(free, address); len(free) == n {

@@ -16,6 +16,12 @@ const (
 	P99        = "p99 ms"
 	Memory     = "peak MB a replica"
 	Outage     = "s without writes"
+	Operations = "operations/s"
+	ReadMedian = "ms a read, median"
+	ReadP99    = "ms a read, p99"
+	Delay      = "ms, median"
+	Seconds    = "s"
+	Written    = "bytes written"
 )
 
 // Key names a figure.
@@ -123,8 +129,9 @@ func (r *Report) Print(out io.Writer) error {
 		case Throughput:
 			loads = append(loads, fmt.Sprintf("%s\t%s\t%s\t%s\t%s", f.Load, f.System, f.cell(),
 				r.find(Key{f.System, f.Load, Median}).cell(), r.find(Key{f.System, f.Load, P99}).cell()))
-		case Memory, Outage:
-			others = append(others, fmt.Sprintf("%s\t%s\t%s\t%s", f.Measure, f.Load, f.System, f.cell()))
+		case Median, P99: // in the row of their throughput
+		default:
+			others = append(others, fmt.Sprintf("%s\t%s\t%s\t%s", f.Load, f.Measure, f.System, f.cell()))
 		}
 	}
 	for _, v := range r.Verdicts {
@@ -144,19 +151,28 @@ func (r *Report) Print(out io.Writer) error {
 		}
 	}
 	section("LOAD\tSYSTEM\tWRITES/S\tMEDIAN MS\tP99 MS", loads)
-	section("MEASURE\tLOAD\tSYSTEM\tVALUE", others)
+	section("LOAD\tMEASURE\tSYSTEM\tVALUE", others)
 	section("TARGET\tVALUE\tBOUND\tVERDICT", verdicts)
 	return table.Flush()
+}
+
+// Format shows a value with about three digits.
+func Format(value float64) string {
+	switch {
+	case value >= 100 || value == 0:
+		return fmt.Sprintf("%.0f", value)
+	case value >= 1:
+		return fmt.Sprintf("%.2f", value)
+	default:
+		return fmt.Sprintf("%.3f", value)
+	}
 }
 
 func (f *Figure) cell() string {
 	if f == nil {
 		return "-"
 	}
-	text := fmt.Sprintf("%.2f", f.Median)
-	if f.Median >= 100 {
-		text = fmt.Sprintf("%.0f", f.Median)
-	}
+	text := Format(f.Median)
 	if len(f.Rounds) > 1 {
 		text += fmt.Sprintf(" (%.0f%%)", 100*f.Spread)
 	}

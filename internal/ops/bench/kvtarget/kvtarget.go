@@ -78,20 +78,21 @@ func (i *identity) start(ctx context.Context, timeout time.Duration) error {
 
 // Write is a bench.Target.
 func (t *Target) Write(ctx context.Context, w bench.Write) error {
-	_, err := t.store(w).Put(ctx, string(w.Key), w.Value)
+	_, err := t.Store(w).Put(ctx, string(w.Key), w.Value)
 	return err
 }
 
 // Read is a bench.Target that fails if the key is absent.
 func (t *Target) Read(ctx context.Context, w bench.Write) error {
-	_, found, err := t.store(w).Get(ctx, string(w.Key))
+	_, found, err := t.Store(w).Get(ctx, string(w.Key))
 	if err == nil && !found {
 		return fmt.Errorf("key %s was written, but a read did not find it", w.Key)
 	}
 	return err
 }
 
-func (t *Target) store(w bench.Write) *kv.Client {
+// Store is the client that makes w: that of its identity, at its level.
+func (t *Target) Store(w bench.Write) *kv.Client {
 	identity := &t.identities[w.Client%len(t.identities)]
 	if w.Hybrid {
 		return identity.hybrid
