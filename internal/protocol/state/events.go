@@ -44,10 +44,11 @@ func (tx *Tx) Emit(topic string, data []byte) {
 		tx.stop(errEvent)
 	default:
 		work := operationWork + len(topic) + len(data)
-		if len(tx.emitted) == 0 {
+		if tx.emitted == nil {
+			tx.emitted = new([]wire.Event)
 			tx.workLimit += min(work, firstEventWork)
 		}
-		tx.emitted = append(tx.emitted, wire.Event{Topic: topic, Data: clone(data)})
+		*tx.emitted = append(*tx.emitted, wire.Event{Topic: topic, Data: clone(data)})
 		tx.state.work += work
 		tx.check()
 	}

@@ -126,10 +126,10 @@ func (s *State) beginTx(caller string) *Tx {
 func (s *State) execute(app App, caller string, command []byte) (wire.Outcome, []byte) {
 	mark, tx := s.mark(), s.beginTx(caller)
 	outcome, value := tx.run(app, command)
-	if outcome == wire.OK {
-		s.emitted = append(s.emitted, tx.emitted...)
-	} else {
+	if outcome != wire.OK {
 		s.revert(mark)
+	} else if tx.emitted != nil {
+		s.emitted = append(s.emitted, *tx.emitted...)
 	}
 	return outcome, value
 }

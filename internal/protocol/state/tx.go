@@ -44,7 +44,8 @@ type Tx struct {
 	caller    string
 	workLimit int
 	readOnly  bool
-	emitted   []wire.Event
+	// emitted is nil until the first event. It is a pointer because the released Tx is comparable.
+	emitted *[]wire.Event
 	// stopped is why the command was cut off. It outlasts the panic that
 	// unwinds the application, which the application might recover.
 	stopped error
