@@ -21,6 +21,8 @@ var (
 	ErrUseLog = errors.New("the node cannot tell that its state is fresh")
 	// ErrNoState means that the own node has no state to read, even after a barrier.
 	ErrNoState = errors.New("the node has no state to read: it is catching up, or repairing its state")
+	// ErrNotMember is how a [Node] says that it has no state in this configuration, so that a barrier is of no use.
+	ErrNotMember = errors.New("this replica is not a member")
 )
 
 // Node is the node in this process whose word a client takes.
@@ -138,7 +140,7 @@ func (c *Client) queryOwn(ctx context.Context, body []byte, level wire.Level, st
 				result = resultOf(&r)
 				return result.Err
 			})
-			if done {
+			if done && !errors.Is(err, ErrNotMember) {
 				return result.Value, err
 			}
 		}
