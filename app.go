@@ -7,7 +7,8 @@ import (
 )
 
 // App is a replicated application. A replica calls it for one command at a time, and sends its
-// result to the client that submitted the command.
+// result to the client that submitted the command. A query calls it with a Tx that cannot write.
+// Only the queries of a node's own client run at the same time as other calls: see [Node.Client].
 //
 // An App must be deterministic. What it writes and returns, including the text of an error, may
 // depend only on the command and on tx. It must have no effect outside tx, because a command runs

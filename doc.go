@@ -16,8 +16,9 @@
 // cluster of four replicas tolerates one.
 //
 // [Start] runs one replica of an application, and returns its [Node]. [WithApplication] gives the
-// application a name and a version, so that it can be upgraded while it runs. Three more packages
-// complete the API:
+// application a name and a version, so that it can be upgraded while it runs. A program can
+// read its own node's state with [Node.Read], and [Observe] runs a node that keeps a verified copy of
+// the state without voting. Three more packages complete the API:
 //
 //   - [github.com/duobft/duobft/client] submits commands, and waits for either commit.
 //   - [github.com/duobft/duobft/duobfttest] runs a whole cluster inside a test.

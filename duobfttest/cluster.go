@@ -5,9 +5,9 @@
 //	cluster.Stop(0) // the other three replicas carry on
 //	result, err := c.Do(t.Context(), command, client.BFT)
 //
-// [Start] returns a [Cluster], which opens clients, and stops, restarts and upgrades replicas. The
-// replicas are real ones, with TLS, signatures and stores on disk. They listen on loopback, and keep
-// their files in the test's temporary directory.
+// [Start] returns a [Cluster], which opens clients, starts observers, and stops, restarts and upgrades
+// replicas. The replicas are real ones, with TLS, signatures and stores on disk. They listen on
+// loopback, and keep their files in the test's temporary directory.
 package duobfttest
 
 import (
@@ -32,6 +32,7 @@ type settings struct {
 	clusterdir.Plan
 	replicas    int
 	application duobft.Application
+	nodeClients bool
 }
 
 // WithReplicas sets the number of replicas. The default is four. The cluster tolerates as many
@@ -54,15 +55,20 @@ func WithViewTimeout(d time.Duration) Option { return func(s *settings) { s.View
 // that version.
 func WithApplication(a duobft.Application) Option { return func(s *settings) { s.application = a } }
 
+// WithNodeClients gives each replica a client of its own, under the first name of [WithClients].
+// [Cluster.Node] leads to it.
+func WithNodeClients() Option { return func(s *settings) { s.nodeClients = true } }
+
 // Cluster is a set of replicas that lasts until the test ends. Its methods end
 // the test if they fail, so call them from the test's own goroutine.
 type Cluster struct {
-	t        testing.TB
-	dir      string
-	clients  []string
-	ports    []*port
-	programs []program
-	nodes    []*duobft.Node // nil while stopped
+	t           testing.TB
+	dir         string
+	clients     []string
+	ports       []*port
+	programs    []program
+	nodes       []*duobft.Node // nil while stopped
+	nodeClients bool
 }
 
 // Start runs app on a new cluster, in which replica 0 is the first primary. The
@@ -79,7 +85,7 @@ func Start(t testing.TB, app duobft.App, options ...Option) *Cluster {
 	}
 	first := program{app, s.application}
 	s.Rules = first.rules()
-	c := &Cluster{t: t, dir: t.TempDir(), clients: s.Clients}
+	c := &Cluster{t: t, dir: t.TempDir(), clients: s.Clients, nodeClients: s.nodeClients}
 	t.Cleanup(c.close)
 	for range s.replicas {
 		p, err := openPort()
@@ -117,6 +123,35 @@ func (c *Cluster) ClientDir(name string) string {
 	return filepath.Join(c.dir, "client-"+name)
 }
 
+// Node returns replica i, which must be running, for its [duobft.Node.Read] and [duobft.Node.Client].
+// A restart makes a new node.
+func (c *Cluster) Node(i int) *duobft.Node {
+	c.t.Helper()
+	node := c.node(i)
+	if node == nil {
+		c.t.Fatalf("duobfttest: replica %d is not running", i)
+	}
+	return node
+}
+
+// Observe starts an observer as the first client, with the program that replica 0 has. It keeps its
+// data in dataDir, or in a new directory if that is empty. It runs until the test stops it or ends.
+func (c *Cluster) Observe(dataDir string) *duobft.Node {
+	c.t.Helper()
+	if dataDir == "" {
+		dataDir = c.t.TempDir()
+	}
+	p := c.programs[0]
+	node, err := duobft.Observe(c.ClientDir(""), dataDir, p.app, duobft.WithApplication(p.application), duobft.WithLogger(c.logger()))
+	c.must("starting an observer", err)
+	c.t.Cleanup(func() {
+		if err := stop(node); err != nil {
+			c.t.Errorf("duobfttest: an observer failed: %v", err)
+		}
+	})
+	return node
+}
+
 // Stop shuts replica i down, if it is running. The replica keeps its store.
 func (c *Cluster) Stop(i int) {
 	c.t.Helper()
@@ -151,11 +186,17 @@ func (c *Cluster) Restart(i int) {
 
 func (c *Cluster) start(i int) {
 	c.t.Helper()
-	log := slog.New(slog.NewTextHandler(c.t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
-	node, err := duobft.Start(clusterdir.ReplicaDir(c.dir, i), c.programs[i].app, duobft.WithApplication(c.programs[i].application),
-		duobft.WithListener(c.ports[i].lease()), duobft.WithLogger(log))
+	options := []duobft.Option{duobft.WithApplication(c.programs[i].application), duobft.WithListener(c.ports[i].lease()), duobft.WithLogger(c.logger())}
+	if c.nodeClients {
+		options = append(options, duobft.WithClient(c.ClientDir("")))
+	}
+	node, err := duobft.Start(clusterdir.ReplicaDir(c.dir, i), c.programs[i].app, options...)
 	c.must("starting a replica", err)
 	c.nodes[i] = node
+}
+
+func (c *Cluster) logger() *slog.Logger {
+	return slog.New(slog.NewTextHandler(c.t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 }
 
 func (c *Cluster) close() {

@@ -80,10 +80,7 @@ func (c *Cluster) rulesFor(current *cluster.Config, version int) cluster.Rules {
 // test. That is [duobft.ErrTooOld] if its program lacks the version in force.
 func (c *Cluster) Wait(i int) error {
 	c.t.Helper()
-	node := c.node(i)
-	if node == nil {
-		c.t.Fatalf("duobfttest: replica %d is not running", i)
-	}
+	node := c.Node(i)
 	select {
 	case <-node.Done():
 	case <-time.After(patience):

@@ -24,13 +24,16 @@ const rereadInterval = time.Second
 type epochRunner struct {
 	config  *cluster.Config
 	role    role
-	keys    *keyring
 	monitor *monitor
 	log     *slog.Logger
 	ctx     context.Context
 	end     context.CancelCauseFunc
 
-	// These are nil for a node that the configuration does not list.
+	// A replica has keys. An observer has watch instead, which looks for the end of its epoch.
+	keys  *keyring
+	watch func()
+
+	// These are nil for a replica that the configuration does not list.
 	core core
 	in   *inbox
 	out  *outbox
@@ -73,6 +76,9 @@ func newCore(o replica.Options) (core, error) {
 }
 
 func (e *epochRunner) isMember() bool { return e.role.index >= 0 && e.role.index < e.config.N() }
+
+// runsLog reports whether the node runs the commands of this epoch, and so has a state to read.
+func (e *epochRunner) runsLog() bool { return e.isMember() || e.role.observer }
 
 func (e *epochRunner) usesDaemon() bool { return e.isMember() && !e.role.inProcess && !e.role.usigLost }
 
@@ -119,7 +125,11 @@ func (e *epochRunner) run() error {
 		workers.Go(func() { e.end(a.run(e.ctx)) })
 		workers.Go(func() { a.runStatuses(e.ctx, e.out.nonces, e.config.Chains, e.log) })
 	}
-	e.watchKeys(linkChanged)
+	if e.role.observer {
+		e.watch()
+	} else {
+		e.watchKeys(linkChanged)
+	}
 	workers.Wait()
 	return context.Cause(e.ctx)
 }
@@ -145,11 +155,11 @@ func (e *epochRunner) watchKeys(linkChanged chan<- struct{}) {
 	}
 }
 
-// offer gives an update to a member's core, which decides whether to take it. Any other node
-// follows every valid update. If the runner ends before the core has decided, offer returns nil,
-// and the port offers the update to the next runner.
+// offer gives an update to the core of a member or an observer, which decides whether to take it.
+// Any other node follows every valid update. If the runner ends before the core has decided, offer
+// returns nil, and the update is offered to the next runner.
 func (e *epochRunner) offer(ctx context.Context, update []byte, verifier crypt.Verifier) error {
-	if !e.isMember() {
+	if !e.runsLog() {
 		next, err := membership.Follow(e.config, update, verifier)
 		if err == nil && next.Number == e.config.Number && e.role.index < 0 {
 			// The node may be a member whose key is missing. Only its core, which knows its votes, could then

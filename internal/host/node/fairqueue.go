@@ -57,6 +57,19 @@ func (q *fairQueue[S, T]) put(ctx context.Context, source S, input T, size int) 
 	return nil
 }
 
+// offer is like put, but drops the input instead of waiting.
+func (q *fairQueue[S, T]) offer(source S, input T, size int) {
+	s, cost := q.queues[source], int64(min(size+inputOverhead, q.sourceBytes))
+	if !s.room.TryAcquire(cost) {
+		return
+	}
+	if !q.room.TryAcquire(cost) {
+		s.room.Release(cost)
+		return
+	}
+	q.add(s, entry[T]{input, cost})
+}
+
 // putNow ignores the bounds. It is for an input that follows from an earlier put, as a Detach
 // follows an Attach.
 func (q *fairQueue[S, T]) putNow(source S, input T) { q.add(q.queues[source], entry[T]{input: input}) }
@@ -69,6 +82,12 @@ func (q *fairQueue[S, T]) add(s *sourceQueue[T], e entry[T]) {
 	s.entries.push(e)
 	q.mu.Unlock()
 	signal(q.wake)
+}
+
+func (q *fairQueue[S, T]) empty() bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.waiting.len() == 0
 }
 
 func (q *fairQueue[S, T]) next() (*sourceQueue[T], entry[T]) {

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -59,10 +60,13 @@ type fleet struct {
 	nodes   map[int]*Node
 	sockets sync.Map // by name
 	counted int
-	// app and application are for the nodes that start next.
+	// app, application and clientDir are for the nodes that start next.
 	app         state.App
 	application state.Application
+	clientDir   string
 	metrics     map[int]string // addresses
+	// received counts the bytes that nodes and clients have read from the connections that they made.
+	received atomic.Int64
 
 	// onLog, if set, sees each line first, and may hold up the goroutine that logs it.
 	onLog func(line string)
@@ -105,7 +109,22 @@ func (f *fleet) dial(ctx context.Context, name string) (net.Conn, error) {
 	if !up {
 		return nil, syscall.ECONNREFUSED
 	}
-	return new(net.Dialer).DialContext(ctx, "tcp", socket.(string))
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", socket.(string))
+	if err != nil {
+		return nil, err
+	}
+	return countedConn{conn, &f.received}, nil
+}
+
+type countedConn struct {
+	net.Conn
+	received *atomic.Int64
+}
+
+func (c countedConn) Read(data []byte) (int, error) {
+	n, err := c.Conn.Read(data)
+	c.received.Add(int64(n))
+	return n, err
 }
 
 func (f *fleet) Write(line []byte) (int, error) {
@@ -154,7 +173,7 @@ func (f *fleet) tryStart(id int) error {
 	metrics := newListener(f.t)
 	f.metrics[id] = metrics.Addr().String()
 	n, err := Start(Options{
-		Replica: f.load(id), App: f.app, Application: f.application,
+		Replica: f.load(id), App: f.app, Application: f.application, ClientDir: f.clientDir,
 		Listener: listener, MetricsListener: metrics, Dial: f.dial, Log: slog.New(slog.NewTextHandler(f, nil)),
 	})
 	if err == nil {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/duobft/duobft/internal/host/pebblestore"
 	"github.com/duobft/duobft/internal/protocol/cluster"
 )
 
@@ -12,7 +13,6 @@ import (
 // applies, such as that of a peer that has left, is then simply not there.
 type gauges struct {
 	monitor *monitor
-	id      int
 	program cluster.Rules
 }
 
@@ -32,8 +32,12 @@ func (g gauges) Collect(out chan<- prometheus.Metric) {
 	if s == nil {
 		return
 	}
+	id := strconv.Itoa(g.monitor.id)
+	if g.monitor.id == pebblestore.Observer {
+		id = "observer"
+	}
 	labelled("replica_info", "Always 1. The labels say which replica this is.", 1,
-		prometheus.Labels{"cluster_id": s.config.ID.Short(), "replica_id": strconv.Itoa(g.id), "protocol": string(s.config.Protocol)})
+		prometheus.Labels{"cluster_id": s.config.ID.Short(), "replica_id": id, "protocol": string(s.config.Protocol)})
 	gauge("configuration", "The number of the configuration in force.", float64(s.config.Number))
 	gauge("replicas", "The configuration's members, N.", float64(s.config.N()))
 	gauge("faults_tolerated", "The faulty replicas that the configuration tolerates, f.", float64(s.config.Faults))
@@ -56,6 +60,7 @@ func (g gauges) Collect(out chan<- prometheus.Metric) {
 	gauge("lag_blocks", "Final blocks that f+1 peers have and this replica lacks.", float64(s.lag()))
 	gauge("commands_waiting", "Commands held until they are in a block or final; a large one counts as several.", float64(v.Waiting))
 	gauge("clients_connected", "Client processes that this replica answers.", float64(v.Clients))
+	gauge("observers_connected", "Observers that follow this replica.", float64(v.Observers))
 	gauge("repairing", "Whether this replica's state differs from the quorum's.", one(v.Repairing))
 	gauge("peers_differing", "Members whose state has lately differed from this replica's.", float64(v.Details.Differing))
 	gauge("view_timeout_seconds", "This replica's base view timeout.", v.Details.ViewTimeout.Seconds())
@@ -71,6 +76,9 @@ func (g gauges) Collect(out chan<- prometheus.Metric) {
 		if i != v.Replica {
 			labelled("peer_up", "Whether a member's heartbeats arrive.", one(heard), prometheus.Labels{"peer": strconv.Itoa(s.config.Replicas[i].ID)})
 		}
+	}
+	if !s.member {
+		return // an observer follows no view
 	}
 	for i, c := range v.Chains {
 		chain := prometheus.Labels{"chain": strconv.Itoa(i)}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 
+	"github.com/duobft/duobft/internal/host/clientcore"
 	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/internal/host/metrics"
 	"github.com/duobft/duobft/internal/host/pebblestore"
@@ -18,7 +19,7 @@ import (
 // host owns what lasts from one epoch to the next, and runs one epochRunner after another.
 type host struct {
 	options Options
-	// id is the replica's stable id, and dir is the directory that holds the node's history.
+	// id is the replica's stable id, or pebblestore.Observer. dir is the directory that holds the node's history.
 	id      int
 	dir     string
 	newCore func(replica.Options) (core, error)
@@ -31,6 +32,13 @@ type host struct {
 	monitor  *monitor
 	// stopMetrics is nil unless metrics are served.
 	stopMetrics func()
+
+	own *ownLink
+	// These are zero in a node that has no client of its own. publicClient wraps client.
+	clientDir    *clusterdir.Client
+	client       *clientcore.Client
+	publicClient any
+	clientName   string
 
 	history *membership.History
 	// loggedNameless says that the log has told of a program that cannot be checked.
@@ -49,14 +57,34 @@ type variant interface {
 
 func newHost(o Options, id int, dir string, newCore func(replica.Options) (core, error)) *host {
 	h := &host{
-		options: o, id: id, dir: dir, newCore: newCore, log: cmp.Or(o.Log, slog.Default()).With("replica", id),
+		options: o, id: id, dir: dir, newCore: newCore, log: cmp.Or(o.Log, slog.Default()),
 		verifier: crypt.NewVerifier(), monitor: newMonitor(id, o.Application.Rules()),
 	}
+	if id == pebblestore.Observer {
+		h.log = h.log.With("observer", dir)
+	} else {
+		h.log = h.log.With("replica", id)
+	}
 	h.ctx, h.stop = context.WithCancelCause(context.Background())
+	h.own = &ownLink{reads: newReads(h.ctx), monitor: h.monitor}
 	return h
 }
 
-func (h *host) noun() string { return "replica" }
+// noun is the word for a kind of node in its messages.
+func noun(id int) string {
+	if id == pebblestore.Observer {
+		return "observer"
+	}
+	return "replica"
+}
+
+// name is how an error refers to the node.
+func (h *host) name() string {
+	if h.id == pebblestore.Observer {
+		return "the observer"
+	}
+	return fmt.Sprintf("replica %d", h.id)
+}
 
 func (h *host) serveMetrics() {
 	listener := h.options.MetricsListener
@@ -73,6 +101,9 @@ func (h *host) disconnect(v variant) {
 		h.stopMetrics()
 	} else if h.options.MetricsListener != nil {
 		_ = h.options.MetricsListener.Close()
+	}
+	if h.client != nil {
+		_ = h.client.Close()
 	}
 	v.close()
 }
@@ -104,6 +135,7 @@ func (h *host) supervise(v variant, first *epochRunner) error {
 func (h *host) run(v variant, e *epochRunner) error {
 	for {
 		var over epochEnded
+		h.own.connect(e)
 		err := e.run()
 		if !errors.As(err, &over) || h.ctx.Err() != nil {
 			return err
@@ -132,7 +164,7 @@ func (h *host) record(update []byte) error {
 		return err
 	}
 	if err := clusterdir.SaveUpdate(h.dir, history.Epoch(), update); err != nil {
-		return fmt.Errorf("%w; check the disk and start the %s again", err, h.noun())
+		return fmt.Errorf("%w; check the disk and start the %s again", err, noun(h.id))
 	}
 	h.history = history
 	return nil

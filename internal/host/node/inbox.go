@@ -15,6 +15,7 @@ const (
 	peerQueueBytes = wire.MaxMessage
 	keyQueueBytes  = 4 << 20
 	allClientBytes = 32 << 20
+	ownQueueBytes  = 32 << 20
 )
 
 // Limits on one turn of the loop. A peer's message may cost a signature check.
@@ -45,6 +46,9 @@ type inbox struct {
 	// The node's own inputs: the USIG's answers, and anything else for a member.
 	attested chan []usig.Statement
 	calls    chan func(member)
+	// own is what the node's own client has sent. reads, if set, is its own reads.
+	own   *fairQueue[struct{}, wire.ToReplica]
+	reads *reads
 	// usigUnlinked, if set, lets Info say that the USIG is down. The core would find that out only when
 	// it next needs the USIG.
 	usigUnlinked func() bool
@@ -67,6 +71,7 @@ func newInbox(config *cluster.Config, verifier crypt.Verifier) *inbox {
 		attested: make(chan []usig.Statement, 1), calls: make(chan func(member), 1),
 		peers:   newFairQueue[int, peerInput](ids, peerQueueBytes, len(ids)*peerQueueBytes, wake),
 		clients: newFairQueue[crypt.PublicKey, func(core)](keys, keyQueueBytes, allClientBytes, wake),
+		own:     newFairQueue[struct{}, wire.ToReplica]([]struct{}{{}}, ownQueueBytes, ownQueueBytes, wake),
 	}
 }
 
@@ -87,6 +92,7 @@ func (in *inbox) deliverOwn(m member) {
 		call(m)
 	default:
 	}
+	in.own.serve(clientTurn, turnBytes, func(message wire.ToReplica) { m.SubmitOwn(message) })
 }
 
 // call has the loop run f in a later turn, unless the loop ends first.
@@ -98,6 +104,30 @@ func (in *inbox) call(ctx context.Context, f func(member)) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+}
+
+// awaitPeers returns once the core has had every peer's message that waits, or ctx has ended.
+func (in *inbox) awaitPeers(ctx context.Context) {
+	empty := make(chan bool, 1)
+	for in.call(ctx, func(member) { empty <- in.peers.empty() }) == nil {
+		select {
+		case <-ctx.Done():
+			return
+		case done := <-empty:
+			if done {
+				return
+			}
+		}
+	}
+}
+
+// fromOwn drops the message if there is no room.
+func (in *inbox) fromOwn(m wire.ToReplica) {
+	size := 0
+	if request, ok := m.(*wire.Request); ok { // nothing else that the client sends here is large
+		size = len(request.Bytes())
+	}
+	in.own.offer(struct{}{}, m, size)
 }
 
 func (in *inbox) FromPeer(ctx context.Context, from int, e wire.Envelope, size int) error {

@@ -35,10 +35,11 @@ var eventCounters = []struct {
 
 // instruments are a node's counters and histograms. Every series exists from the start.
 type instruments struct {
-	registry                 *prometheus.Registry
-	events                   map[replica.EventKind]prometheus.Counter
-	commands                 prometheus.Counter
-	hybrid, bft, fsync, usig prometheus.Observer
+	registry                   *prometheus.Registry
+	events                     map[replica.EventKind]prometheus.Counter
+	commands                   prometheus.Counter
+	ownReads, ownReadFallbacks prometheus.Counter
+	hybrid, bft, fsync, usig   prometheus.Observer
 	// divergences repeats a counter for the replica's status, because a counter cannot be read.
 	divergences atomic.Uint64
 }
@@ -57,6 +58,8 @@ func newInstruments() *instruments {
 	}
 	m.events[consensus.ViewJoined] = m.events[consensus.ViewEntered]
 	m.commands = counter("commands", "Commands that ran here and became final.")
+	m.ownReads = counter("own_reads", "Reads and queries that this node served from its own state, for its own program.")
+	m.ownReadFallbacks = counter("own_read_fallbacks", "Times that such a read had to use the log, or to try again if the node has no client.")
 	commit := with.NewHistogramVec(duration("commit", "From when this replica proposed or accepted a block until it had run it and seen it commit."), []string{"level"})
 	m.hybrid, m.bft = commit.WithLabelValues("hybrid"), commit.WithLabelValues("bft")
 	m.fsync = with.NewHistogram(duration("fsync", "One sync of the store."))

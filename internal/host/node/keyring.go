@@ -106,6 +106,8 @@ type role struct {
 	identity crypt.Seed
 	// index is the replica's index in Config.Peers, or -1.
 	index int
+	// observer is set, with an index of -1, for a node that is no replica at all.
+	observer bool
 	// The rest is for a member. If neither inProcess nor usigLost is set, it uses a daemon.
 	inProcess bool
 	usig      crypt.Seed

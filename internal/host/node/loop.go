@@ -26,6 +26,9 @@ type core interface {
 
 // member is what only a *replica.Replica has.
 type member interface {
+	readCore
+	SetOwn(route wire.Route)
+	SubmitOwn(m wire.ToReplica)
 	SetDate(unix int64)
 	Attested(answers []usig.Statement)
 	Statuses(answers []usig.Status)
@@ -39,12 +42,18 @@ var _ member = (*replica.Replica)(nil)
 // loop is the one goroutine that touches the core. When the core ends its epoch, loop waits until
 // the last Output has been released, and returns an epochEnded.
 func loop(ctx context.Context, r core, in *inbox, out *outbox) error {
+	m, _ := r.(member)
+	serving := m != nil && in.reads != nil
 	drain := func() error {
 		output, err := r.Drain()
 		if err != nil {
 			return err
 		}
-		if err := out.put(ctx, output); err != nil || output.Next == nil {
+		var settles []func()
+		if serving {
+			settles = in.reads.decide(m, output.Reads)
+		}
+		if err := out.put(ctx, output, settles...); err != nil || output.Next == nil {
 			return err
 		}
 		if err := out.flush(ctx); err != nil {
@@ -52,7 +61,6 @@ func loop(ctx context.Context, r core, in *inbox, out *outbox) error {
 		}
 		return epochEnded{output.Next}
 	}
-	m, _ := r.(member)
 	origin := time.Now()
 	timer := time.NewTimer(0)
 	defer timer.Stop()
@@ -64,6 +72,9 @@ func loop(ctx context.Context, r core, in *inbox, out *outbox) error {
 			in.deliverOwn(m)
 		}
 		in.deliver(r)
+		if serving {
+			in.reads.begin(m)
+		}
 		if err := drain(); err != nil {
 			return err
 		}

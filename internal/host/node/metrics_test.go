@@ -50,6 +50,14 @@ func (f *fleet) awaitSeries(id int, lines ...string) (scrape string) {
 	return scrape
 }
 
+// series returns the present value of a metric that has no labels.
+func (f *fleet) series(id int, name string) string {
+	_, scrape := f.get(id, "/metrics")
+	_, rest, _ := strings.Cut(scrape, "\nduobft_"+name+" ")
+	value, _, _ := strings.Cut(rest, "\n")
+	return value
+}
+
 // some matches a count above zero.
 const some = `[1-9]\d*`
 

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/duobft/duobft/internal/host/pebblestore"
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/replica"
 )
@@ -25,6 +26,8 @@ const (
 // the latest sample, and take no lock that a stuck loop or disk could hold.
 type monitor struct {
 	*instruments
+	// id is the replica's, or pebblestore.Observer.
+	id     int
 	latest atomic.Pointer[sample]
 	// syncBegan is nil unless a sync is under way.
 	syncBegan atomic.Pointer[time.Time]
@@ -35,7 +38,7 @@ type sample struct {
 	taken  time.Time
 	config *cluster.Config
 	member bool
-	// vitals is nil unless the node is a member whose loop has answered.
+	// vitals is nil unless the node is a member or an observer, and its loop has answered.
 	vitals *replica.Vitals
 	// goal is a height that the peers had at goalSet, and that the node has yet to pass.
 	goal    uint64
@@ -43,8 +46,8 @@ type sample struct {
 }
 
 func newMonitor(id int, program cluster.Rules) *monitor {
-	m := &monitor{instruments: newInstruments()}
-	m.registry.MustRegister(gauges{m, id, program})
+	m := &monitor{instruments: newInstruments(), id: id}
+	m.registry.MustRegister(gauges{m, program})
 	return m
 }
 
@@ -60,7 +63,7 @@ func (m *monitor) publish(config *cluster.Config, member bool, vitals *replica.V
 	m.latest.Store(s)
 }
 
-// sample publishes samples until the runner ends. A member's vitals come through its loop, so the
+// sample publishes samples until the runner ends. The vitals come through the loop, so the
 // samples stop if the loop is stuck.
 func (e *epochRunner) sample() {
 	ticker := time.NewTicker(sampleInterval)
@@ -78,7 +81,7 @@ func (e *epochRunner) sample() {
 	}
 	for {
 		var vitals *replica.Vitals
-		if e.isMember() {
+		if e.runsLog() {
 			if e.in.call(e.ctx, take) != nil {
 				return
 			}
@@ -127,7 +130,7 @@ func (m *monitor) stuckFor(limit time.Duration) error {
 	case disk >= limit:
 		return fmt.Errorf("the disk has not finished a sync in %v", disk.Round(time.Second))
 	case loop >= limit:
-		return fmt.Errorf("the replica's loop has not turned in %v: the disk or the application is stuck", loop.Round(time.Second))
+		return fmt.Errorf("the %s's loop has not turned in %v: the disk or the application is stuck", noun(m.id), loop.Round(time.Second))
 	}
 	return nil
 }
@@ -139,28 +142,30 @@ func (m *monitor) ready() error {
 	if err := m.stuckFor(unreadyAfter); err != nil {
 		return err
 	}
-	s := m.latest.Load()
+	s, observer, this := m.latest.Load(), m.id == pebblestore.Observer, "this "+noun(m.id)
 	switch {
-	case s != nil && !s.member:
+	case s != nil && !s.member && !observer:
 		return fmt.Errorf("this replica is not a member of configuration %d", s.config.Number)
 	case s == nil || s.vitals == nil:
-		return errors.New("this replica is starting")
+		return fmt.Errorf("%s is starting", this)
 	case s.vitals.Repairing && s.vitals.Transferring:
-		return errors.New("this replica's state differs from the quorum's, and is being repaired")
+		return fmt.Errorf("%s's state differs from the quorum's, and is being repaired", this)
 	case s.vitals.Repairing:
-		return errors.New("this replica's state differs from the quorum's, so it gives no answers; see `duobft status`")
+		return fmt.Errorf("%s's state differs from the quorum's, so it gives no answers; see `duobft status`", this)
 	case s.vitals.Transferring:
-		return errors.New("this replica is fetching its state from a peer")
+		return fmt.Errorf("%s is fetching its state from a peer", this)
 	case s.vitals.Details.Differing > s.config.Faults:
-		return fmt.Errorf("this replica's state differs from that of %d peers, and no f+1 of them agree: the application may not be deterministic", s.vitals.Details.Differing)
+		return fmt.Errorf("%s's state differs from that of %d peers, and no f+1 of them agree: the application may not be deterministic", this, s.vitals.Details.Differing)
 	case s.vitals.USIGLost:
 		return errors.New("no USIG of this replica has the key in force")
 	case s.vitals.USIGDown:
 		return errors.New("this replica's USIG does not answer")
+	case observer && s.peersUp() < s.config.Quorum():
+		return fmt.Errorf("no quorum: this observer hears %d of the %d members, and needs %d", s.peersUp(), s.config.N(), s.config.Quorum())
 	case s.peersUp()+1 < s.config.Quorum():
 		return fmt.Errorf("no quorum: this replica hears %d of its %d peers, and needs %d", s.peersUp(), s.config.N()-1, s.config.Quorum()-1)
 	case s.lag() >= farBlocks || s.taken.Sub(s.goalSet) >= farTime:
-		return fmt.Errorf("this replica is behind: its final height is %d, and its peers' is %d", s.vitals.FinalHeight, max(s.goal, s.vitals.Frontier))
+		return fmt.Errorf("%s is behind: its final height is %d, and its peers' is %d", this, s.vitals.FinalHeight, max(s.goal, s.vitals.Frontier))
 	}
 	return nil
 }

@@ -1,5 +1,6 @@
-// Package node runs a replica. It gives the protocol, which does no I/O, a clock, a disk and a
-// network. [Start] takes a replica's directory and an application, and returns a running [Node].
+// Package node runs a replica or an observer. It gives the protocol, which does no I/O, a clock, a
+// disk and a network. [Start] takes a replica's directory and an application, and returns a running
+// [Node]. [Observe] does the same for an observer.
 //
 // The protocol's state machine is called the core here. A message passes through three kinds of
 // goroutine:
@@ -11,12 +12,17 @@
 //
 // An epochRunner owns these for one epoch (epoch.go). The host owns what lasts longer, such as the
 // store and the monitor, and goes from one epoch to the next (host.go). A replica's host also has a
-// port and keys (replicahost.go).
+// port and keys (replicahost.go). An observer's uses the connections of its client (observerhost.go).
+//
+// A node's own reads wait for the loop to give them a View, and run on their callers' goroutines
+// (reads.go). Its own client has a link to the loop beside its usual connections (own.go).
 //
 // Start reading at loop.go.
 package node
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"log/slog"
 	"net"
@@ -25,14 +31,18 @@ import (
 
 	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/internal/host/transport"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/replica"
 	"github.com/duobft/duobft/internal/protocol/state"
 )
 
 // Options are what a node is made of.
 type Options struct {
+	// Replica is not used by Observe, and nor is Listener.
 	Replica *clusterdir.Replica
-	App     state.App
+	// ClientDir, if set, is the directory of the node's own client. Observe needs one.
+	ClientDir string
+	App       state.App
 	// Application describes App.
 	Application state.Application
 	Log         *slog.Logger
@@ -42,17 +52,18 @@ type Options struct {
 	MetricsListener net.Listener
 	// Pprof serves profiles beside the metrics.
 	Pprof bool
-	// Dial, if set, opens the connections to other replicas.
+	// Dial, if set, opens the connections to other replicas, and those of the own client.
 	Dial transport.DialFunc
 	// FS, if set, replaces the file system under the store.
 	FS vfs.FS
 }
 
-// Node is a running replica.
+// Node is a running replica or observer.
 type Node struct {
-	host *host
-	done chan struct{}
-	err  error
+	host     *host
+	protocol cluster.Protocol
+	done     chan struct{}
+	err      error
 }
 
 // Start recovers a replica from its store, and returns once it is listening.
@@ -65,19 +76,25 @@ func start(o Options, newCore func(replica.Options) (core, error)) (*Node, error
 
 func (h *host) start(v variant) (*Node, error) {
 	first, err := v.open()
+	if err == nil {
+		err = h.openClient(v)
+	}
 	if err != nil {
 		h.stop(err)
 		h.disconnect(v)
+		if first != nil && first.core != nil {
+			first.core.Close()
+		}
 		if h.store != nil {
 			_ = h.store.Close()
 		}
 		return nil, err
 	}
-	n := &Node{host: h, done: make(chan struct{})}
+	n := &Node{host: h, protocol: first.config.Protocol, done: make(chan struct{})}
 	go func() {
 		defer close(n.done)
 		if n.err = h.supervise(v, first); n.err != nil {
-			h.log.Error(h.noun()+" has stopped", "error", n.err)
+			h.log.Error(noun(h.id)+" has stopped", "error", n.err)
 		}
 	}()
 	return n, nil
@@ -91,6 +108,12 @@ func (n *Node) Stop() error {
 	<-n.done
 	return n.err
 }
+
+// Protocol returns the cluster's protocol, which never changes.
+func (n *Node) Protocol() cluster.Protocol { return n.protocol }
+
+// Ready returns why the node is not ready, as /readyz does, or nil. It does not block.
+func (n *Node) Ready() error { return cmp.Or(context.Cause(n.host.ctx), n.host.monitor.ready()) }
 
 // Done is closed once the node has ended, by Stop or by a fatal error.
 func (n *Node) Done() <-chan struct{} { return n.done }

@@ -79,7 +79,7 @@ func TestLoopRestsOnlyWithoutWork(t *testing.T) {
 		r := &fakeCore{backlog: 2}
 		ctx, cancel := context.WithTimeout(t.Context(), 90*time.Minute)
 		defer cancel()
-		must(t, loop(ctx, r, newInbox(&cluster.Config{}, nil), nil))
+		must(t, loop(ctx, r, newInbox(&cluster.Config{}, nil), newOutbox(nil, nil)))
 		if len(r.ticks) != 4 || r.ticks[2] != 0 || r.ticks[3] != time.Hour {
 			t.Fatalf("ticked at %v", r.ticks)
 		}

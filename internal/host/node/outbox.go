@@ -69,10 +69,14 @@ func encodeOutput(o replica.Output) encodedOutput {
 // outbox releases Outputs in order, each after the sync that it needs. One sync
 // serves all that were drained before it began.
 type outbox struct {
+	// An observer has tunnel in place of a network.
 	network network
-	sync    func() error
-	room    *semaphore.Weighted
-	wake    chan struct{}
+	tunnel  func([]replica.Send)
+	// own takes the messages for the node's own client, if it has one.
+	own  func([]wire.ToClient)
+	sync func() error
+	room *semaphore.Weighted
+	wake chan struct{}
 	// asks has room for one batch, because a core has at most one out at its USIG.
 	asks chan []usig.Request
 	// nonces is the same for statuses, which need no sync and so wait for nothing.
@@ -90,15 +94,24 @@ func newOutbox(network network, sync func() error) *outbox {
 	}
 }
 
-// put is called by the loop alone. It blocks only if the disk is far behind.
-func (b *outbox) put(ctx context.Context, o replica.Output) error {
+// put is called by the loop alone. It blocks only if the disk is far behind. The calls are made when
+// the Output is released.
+func (b *outbox) put(ctx context.Context, o replica.Output, calls ...func()) error {
 	if len(o.Nonces) > 0 {
 		b.nonces <- o.Nonces
 	}
-	if !o.Sync && len(o.Sends) == 0 && len(o.Answers) == 0 && len(o.Asks) == 0 {
+	if sends := o.Sends; b.tunnel != nil && len(sends) > 0 {
+		o.Sends, calls = nil, append(calls, func() { b.tunnel(sends) })
+	}
+	if own := o.Own; len(own) > 0 {
+		calls = append(calls, func() { b.own(own) })
+	}
+	if !o.Sync && len(o.Sends) == 0 && len(o.Answers) == 0 && len(o.Asks) == 0 && len(calls) == 0 {
 		return nil
 	}
-	return b.add(ctx, encodeOutput(o))
+	p := encodeOutput(o)
+	p.calls = calls
+	return b.add(ctx, p)
 }
 
 // putCalls is like put, for functions that are to run when an Output would be released.

@@ -16,13 +16,13 @@ func (h *host) checkProgram(config *cluster.Config, index int) error {
 	if index >= config.N() {
 		return nil
 	}
-	dir, program, rules := h.options.Replica, h.options.Application.Rules(), config.InForce()
+	program, rules := h.options.Application.Rules(), config.InForce()
 	switch err := program.CanRun(rules); {
 	case errors.Is(err, cluster.ErrWrongProgram):
-		return fmt.Errorf("cannot run the replica in %s: %w. %s", dir.Dir, err, wrongProgramCure(program.App, rules.App))
+		return fmt.Errorf("cannot run the %s in %s: %w. %s", noun(h.id), h.dir, err, wrongProgramCure(program.App, rules.App))
 	case err != nil:
-		return fmt.Errorf("replica %d has stopped at configuration %d: %w; start a newer program on %s, and it goes on from there",
-			dir.ID, config.Number, err, dir.Dir)
+		return fmt.Errorf("%s has stopped at configuration %d: %w; start a newer program on %s, and it goes on from there",
+			h.name(), config.Number, err, h.dir)
 	}
 	if program.App == "" && rules.App != "" && !h.loggedNameless {
 		h.loggedNameless = true
@@ -38,14 +38,14 @@ func wrongProgramCure(program, recorded string) string {
 		cure += fmt.Sprintf("If the cluster is new and is meant for this program, make it with `duobft init --app %[1]s`. "+
 			"If it has so far run this application without a name, record the name with `duobft upgrade --app %[1]s`. ", program)
 	}
-	return cure + "If this program is the right one, the replica's directory may not know of a later rename: let it catch up under its old program"
+	return cure + "If this program is the right one, the node's directory may not know of a later rename: let it catch up under its old program"
 }
 
 // explainCore adds context to the error of making a core. checkProgram has passed by then, so only
 // the state can show that the program is wrong.
 func (h *host) explainCore(err error) error {
 	if errors.Is(err, cluster.ErrWrongProgram) {
-		return fmt.Errorf("cannot run the replica in %s: %w; run the program that wrote the state", h.options.Replica.Dir, err)
+		return fmt.Errorf("cannot run the %s in %s: %w; run the program that wrote the state", noun(h.id), h.dir, err)
 	}
-	return fmt.Errorf("recovering replica %d: %w", h.options.Replica.ID, err)
+	return fmt.Errorf("recovering %s: %w", h.name(), err)
 }

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/duobft/duobft/internal/host/clientcore"
 	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/internal/host/pebblestore"
 	"github.com/duobft/duobft/internal/host/transport"
@@ -38,6 +39,9 @@ func (h *replicaHost) open() (*epochRunner, error) {
 	_, index := dir.Identity(config)
 	err := h.checkProgram(config, index)
 	if err != nil {
+		return nil, err
+	}
+	if err := h.loadClientDir(); err != nil {
 		return nil, err
 	}
 	h.store, err = pebblestore.Open(pebblestore.Options{
@@ -72,6 +76,18 @@ func (h *replicaHost) open() (*epochRunner, error) {
 	go h.watchPort()
 	h.log.Info("listening", "address", o.Listener.Addr().String(), "rules", config.InForce().String())
 	return first, nil
+}
+
+func (h *replicaHost) loadClientDir() (err error) {
+	if h.options.ClientDir == "" {
+		return nil
+	}
+	h.clientDir, err = clusterdir.LoadClient(h.options.ClientDir)
+	if err == nil && h.clientDir.History.First().Fingerprint() != h.history.First().Fingerprint() {
+		err = fmt.Errorf("%w: %s is of another cluster than the replica in %s, as their %s files differ; use a client directory of the same cluster",
+			clientcore.ErrNotAuthorized, h.clientDir.Dir, h.dir, clusterdir.ClusterFile)
+	}
+	return err
 }
 
 func (h *replicaHost) watchPort() {
