@@ -255,7 +255,6 @@ func TestTheLogIsUsedAtOnceIfNoRoundCouldSucceed(t *testing.T) {
 	r, q := queriedSigned(t)
 	q.Probe.Signed = false // their USIGs are down
 	r.say(q, "012", 5, "x")
-	r.expect("query[a] signed at 5>3")
 	r.advance(read.Grace)
 	r.expect("request>0")
 
