@@ -107,7 +107,10 @@ func TestWhereEventsStartAndEnd(t *testing.T) {
 
 	first := make(chan client.Event, 1)
 	go func() {
-		for e := range c.Events(limited(t), 0) {
+		for e, err := range c.Events(limited(t), 0) {
+			if err != nil {
+				t.Error(err)
+			}
 			first <- e
 			return
 		}

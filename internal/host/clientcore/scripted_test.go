@@ -33,7 +33,7 @@ func newScripted(t *testing.T, options Options) *scripted {
 
 func newScriptedUnder(t *testing.T, engine int, options Options) *scripted {
 	config := &cluster.Config{
-		Rules: cluster.Rules{Engine: engine, Version: 1},
+		Rules:    cluster.Rules{Engine: engine, Version: 1},
 		Settings: cluster.Settings{Faults: 1, Protocol: cluster.DuoBFT, Chains: 1, Sessions: 100},
 		Replicas: []cluster.Replica{{ID: 0, Address: "a"}, {ID: 1, Address: "b"}, {ID: 5, Address: "c"}, {ID: 6, Address: "d"}},
 	}
