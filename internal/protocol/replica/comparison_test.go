@@ -37,8 +37,8 @@ func (o *solo) contradict(slot uint64, digest byte, peers ...int) {
 	}
 }
 
-func outvotedAt(t *testing.T, slot uint64) *solo {
-	o := newSolo(t, 4)
+func outvotedAt(t *testing.T, slot uint64, settings ...setting) *solo {
+	o := newSolo(t, 4, settings...)
 	o.runTo(slot)
 	o.contradict(o.digest().Slot, 1, 0, 1)
 	o.expect(o.Info().Repairing && o.times(replica.Diverged) == 1, "it is outvoted")

@@ -58,6 +58,11 @@ type node struct {
 	traitor *traitor
 	events  []replica.Event
 	answers []replica.Answer
+	// These collect the rest of its output.
+	own    []wire.ToClient
+	reads  []replica.Readable
+	nonces []crypt.Digest
+	next   []byte
 	// outsideUSIG leaves it to the script to answer Output.Asks.
 	outsideUSIG bool
 	// interrupt, if set, sees each output first, and returns true if it crashed the replica.
@@ -153,6 +158,7 @@ func (s *stage) optionsOf(id int) replica.Options {
 	n, o := s.nodes[id], s.options
 	o.Config, o.ID, o.Store, o.Verifier = s.config, id, n.store, verifier
 	o.Identity, o.USIGKey = keyOf("identity", id), keyOf("usig", id)
+	o.Secret = crypt.Hash(fmt.Append(nil, id, s.now))
 	if n.outsideUSIG {
 		o.USIGKey = nil
 	}
@@ -226,7 +232,8 @@ func (s *stage) emit(n *node, out replica.Output) {
 	if out.Sync {
 		n.store.Sync(n.store.Applied())
 	}
-	n.answers = append(n.answers, out.Answers...)
+	n.answers, n.own, n.reads = append(n.answers, out.Answers...), append(n.own, out.Own...), append(n.reads, out.Reads...)
+	n.nonces, n.next = append(n.nonces, out.Nonces...), append(n.next, out.Next...)
 	for _, send := range out.Sends {
 		s.checkSignsOnce(n.id, send.Envelope)
 		for to := range s.nodes {
