@@ -60,6 +60,9 @@ func (e *Env) Send(to int, m wire.Message) { e.SendOn(0, to, m) }
 
 // SendOn queues a message of one chain.
 func (e *Env) SendOn(chain, to int, m wire.Message) {
+	if e.Observing() && !e.Config.HasQueries() {
+		return // released members would refuse the tunnel
+	}
 	envelope := wire.Envelope{Config: e.Config.Number, Chain: chain, Message: m}
 	if to < e.Config.N()+len(e.Config.Leavers) {
 		e.out.Sends = append(e.out.Sends, Send{to, envelope})
