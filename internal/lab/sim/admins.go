@@ -100,7 +100,7 @@ func (a *admins) proposeFlawed(flaw string) {
 func (a *admins) submit(m *changeProposal) *changeProposal {
 	c := a.c
 	if a.client == nil {
-		a.client = c.addClient(adminClientKey, true)
+		a.client = c.startClient(adminClientKey, nil)
 	}
 	m.call = c.execution.begin(a.client, command{})
 	m.call.changeProposal, a.changeProposals = m, append(a.changeProposals, m)

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/duobft/duobft/internal/protocol/crypt"
+	"github.com/duobft/duobft/internal/protocol/usig"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
@@ -42,6 +44,11 @@ const (
 	falseHandovers
 	secretHandovers
 	censoredMigrations
+	// These need readers.
+	falsePositions
+	falseResults
+	falseEvents
+	falseFeeds
 	attackCount
 )
 
@@ -52,6 +59,7 @@ func (t attack) String() string {
 		"false certificates", "false answers", "false snapshots", "false status", "false evidence",
 		"replays", "garbled messages", "floods", "altered relays", "rerooted reports", "rationed payloads", "slow answers",
 		"boycott of view changes", "false digests", "needless migrations", "false handovers", "handovers for a few", "censored migrations",
+		"false positions", "false query results", "false events", "false feeds to observers",
 	}[t]
 }
 
@@ -89,6 +97,9 @@ type adversary struct {
 	leaked bool
 	// divergent is the last digest that it has heard from a replica that has diverged.
 	divergent wire.StateDigest
+	// statuses holds the first that each member's USIG gave for each nonce, and guesses are those that it signed ahead.
+	statuses map[memberNonce]usig.Status
+	guesses  []crypt.Digest
 }
 
 func newAdversary(c *epoch) *adversary {
@@ -98,6 +109,7 @@ func newAdversary(c *epoch) *adversary {
 		denied:   traffic(rng.Uint32()),
 		examined: make([]int, c.Config.Chains),
 		changes:  map[chainView]*viewChange{},
+		statuses: map[memberNonce]usig.Status{},
 		heard:    map[reflect.Type]int{},
 		slowness: pick(rng, 0.3, 0.6, 0.8), anyRoot: rng.chance(0.3),
 	}
@@ -109,6 +121,9 @@ func newAdversary(c *epoch) *adversary {
 		return a
 	}
 	c.After(c.options.ViewTimeout, a.persist)
+	if a.attacks[falsePositions] || a.attacks[falseResults] {
+		a.signAhead()
+	}
 	if a.attacks[rationing] {
 		c.After(0, a.fill)
 	}
@@ -338,6 +353,8 @@ func (a *adversary) overhear(from int, e wire.Envelope) {
 // admits decides whether a Byzantine replica gets a message, and answers for forged blocks.
 func (a *adversary) admits(id, from int, e wire.Envelope) bool {
 	switch m := e.Message.(type) {
+	case *wire.Probe:
+		return !a.answersProbe(id, from, m)
 	case *wire.Forward:
 		return !a.censors(m.Request)
 	case *wire.Fetch:
@@ -367,7 +384,7 @@ func (a *adversary) censors(r *wire.Request) bool {
 func (a *adversary) serves(h *host, client *Client, m wire.ToReplica) bool {
 	r, ok := m.(*wire.Request)
 	if !ok {
-		return true
+		return !a.answersReader(h, client, m)
 	}
 	if a.attacks[falseAnswers] && a.note(falseAnswers) {
 		client.deliver(h, a.inventAnswer(r))

@@ -20,6 +20,9 @@ const (
 	opFail     // writes and then fails, so the write must be undone
 	opHeavy    // reads, and uses up most of the work that a command may do
 	opAudit    // reads, and checks every record
+	opLoud     // emits the largest events
+	opPeek     // is a query that reads
+	opScribble // is a query that tries to write
 	opUnsigned // is only ever sent without a listed client's signature
 )
 
@@ -57,10 +60,21 @@ func (h *host) app(tx *state.Tx, body []byte) ([]byte, error) {
 	h.checkVersion(tx)
 	records := records{h, tx}
 	op, key, id, value := operation(body[0]), body[1:2], body[2:commandHead], body[2:]
+	switch op {
+	case opPeek:
+		return records.peek(key), nil
+	case opScribble:
+		records.scribble(key[0])
+		return nil, nil
+	}
+	cmd, events := command{op: op, key: key[0], id: binary.BigEndian.Uint64(id)}, 0
+	if tx.CanEmit() {
+		events = cmd.eventCount()
+	}
 	if _, ran := records.get(id); ran && h.correct {
 		h.c.fail("exactly once", "%s ran command %x twice", h.name, id)
 	}
-	if call := h.c.execution.callOf(binary.BigEndian.Uint64(id)); call != nil && h.correct && h.epoch.Config.ClientName(call.client.route.Client) == "" {
+	if call := h.c.execution.callOf(cmd.id); call != nil && h.correct && h.epoch.Config.ClientName(call.client.route.Client) == "" {
 		h.c.fail("authenticity", "%s ran command %x in a configuration that does not list its client", h.name, id)
 	}
 	records.set(id, []byte{byte(tx.Version())})
@@ -85,9 +99,11 @@ func (h *host) app(tx *state.Tx, body []byte) ([]byte, error) {
 		records.audit()
 	case opFail:
 		records.set(key, value)
+		emit(tx, cmd, 0, events)
 		return nil, errRefused
 	}
-	digest := h.c.execution.extend(records.history(), command{op: op, key: key[0], id: binary.BigEndian.Uint64(id)})
+	digest := h.c.execution.extend(records.history(), cmd, events)
+	emit(tx, cmd, digest, events)
 	records.set(historyKey, binary.BigEndian.AppendUint64(nil, digest))
 	return binary.BigEndian.AppendUint64(append(result, byte(tx.Version())), digest), nil
 }

@@ -238,7 +238,7 @@ func (r *run) startOnceListed(key int, number uint64) {
 	case r.Config.Number < number:
 		r.After(r.plan.ViewTimeout/4, func() { r.startOnceListed(key, number) })
 	case r.Config.ClientName(clientKey(key).Public()) != "":
-		client := r.addClient(key, true)
+		client := r.startClient(key, nil)
 		r.callers = append(r.callers, client)
 		client.Swap(0, true)
 	}

@@ -2,11 +2,13 @@ package sim
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	labhost "github.com/duobft/duobft/internal/lab/host"
 	"github.com/duobft/duobft/internal/protocol/caller"
 	"github.com/duobft/duobft/internal/protocol/membership"
+	"github.com/duobft/duobft/internal/protocol/replica"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
@@ -22,12 +24,17 @@ type Client struct {
 	epoch    *epoch
 	caller   *caller.Caller // nil in a Byzantine client
 	// streams numbers the open connection to each host.
-	streams  map[*host]int
-	dialled  int
-	waiting  map[uint64]*Call
-	draining bool
-	wakeAt   time.Duration
-	exited   bool
+	streams map[*host]int
+	dialled int
+	waiting map[uint64]*Call
+	// node is nil unless it is a node's own client.
+	node *host
+	// queries says what to do with the answer to each.
+	queries     map[uint64]func(caller.Answer)
+	subscribers []*subscriber
+	draining    bool
+	wakeAt      time.Duration
+	exited      bool
 }
 
 // Call is a submitted command, and what has come of it so far.
@@ -60,18 +67,30 @@ type Answer struct {
 func (call *Call) Done() bool { return call.Final != nil }
 
 // AddClient starts a client process, which connects to every replica that is up.
-func (c *Cluster) AddClient() *Client { return c.addClient(len(c.clients)%clientKeys, true) }
+func (c *Cluster) AddClient() *Client { return c.startClient(len(c.clients)%clientKeys, nil) }
 
-func (c *Cluster) addClient(key int, correct bool) *Client {
-	signer, nonce := clientKey(key), c.rng.Uint64()
-	cl := &Client{
+func (c *Cluster) newClient(key int) *Client {
+	return &Client{
 		Address: c.firstClient() + len(c.clients), c: c, followed: c.origin, epoch: c.epochs[0], name: fmt.Sprint("c", len(c.clients)),
-		route:   wire.Route{Client: signer.Public(), Nonce: nonce},
-		streams: map[*host]int{}, waiting: map[uint64]*Call{},
+		route:   wire.Route{Client: clientKey(key).Public(), Nonce: c.rng.Uint64()},
+		streams: map[*host]int{}, waiting: map[uint64]*Call{}, queries: map[uint64]func(caller.Answer){},
 	}
-	if correct {
-		cl.caller = caller.New(caller.Options{Config: cl.epoch.Config, Key: signer, Verifier: verifier{}, Nonce: nonce})
+}
+
+// startClient starts a correct client, which is the own client of node unless that is nil.
+func (c *Cluster) startClient(key int, node *host) *Client {
+	cl := c.newClient(key)
+	if cl.node = node; node != nil {
+		cl.followed, cl.epoch = node.followed, node.epoch
+		c.tracef("%s is %s's own client", cl.name, node.name)
 	}
+	cl.caller = caller.New(caller.Options{
+		Config: cl.epoch.Config, Key: clientKey(key), Verifier: verifier{}, Nonce: cl.route.Nonce, Secret: c.newSecret(), Own: node != nil,
+	})
+	return c.dial(cl)
+}
+
+func (c *Cluster) dial(cl *Client) *Client {
 	c.clients = append(c.clients, cl)
 	for _, h := range c.hosts {
 		cl.connect(h)
@@ -122,6 +141,7 @@ func (cl *Client) exit() {
 		cl.c.execution.abandon(call)
 	}
 	clear(cl.waiting)
+	cl.c.reads.waiting = slices.DeleteFunc(cl.c.reads.waiting, func(r *read) bool { return r.client == cl })
 	cl.hangUp()
 }
 
@@ -167,6 +187,15 @@ func (cl *Client) drain() {
 		}
 		c.execution.accepted(call, event)
 	}
+	for _, answer := range out.Answers {
+		cl.onAnswer(answer)
+	}
+	for _, id := range out.Ready {
+		cl.onReady(id)
+	}
+	for _, m := range out.Own {
+		cl.node.withReplica(func(engine *replica.Replica) { engine.SubmitOwn(m) })
+	}
 	at := max(cl.caller.NextTick(), c.now+time.Microsecond)
 	if at < forever && (at < cl.wakeAt || cl.wakeAt <= c.now) {
 		cl.wakeAt = at
@@ -202,8 +231,11 @@ func (cl *Client) disconnect(h *host) {
 
 func (cl *Client) send(to int, m wire.ToReplica) {
 	c := cl.c
-	c.lastNoise = c.now
+	if !periodic(m) {
+		c.lastNoise = c.now
+	}
 	if cl.caller != nil {
+		cl.epoch.checkAllowed(cl.name, m)
 		c.execution.requested(m)
 		if c.rng.IntN(codecEvery) == 0 {
 			m = roundTrip(c, m, wire.EncodeToReplica, wire.DecodeToReplica)
@@ -221,6 +253,7 @@ func (cl *Client) send(to int, m wire.ToReplica) {
 		if cl.streams[h] != stream || !h.correct && h.epoch.adversary != nil && !h.epoch.adversary.serves(h, cl, m) {
 			return
 		}
+		h.noteProbe(m)
 		h.accept(input{do: func(r labhost.Core) { r.Submit(cl.route, m) }})
 	})
 }
@@ -233,6 +266,9 @@ func (cl *Client) deliver(h *host, m wire.ToClient) {
 	arrives := c.transmit(Packet{From: h.id, To: cl.Address, Message: m}, func() {
 		if cl.streams[h] == stream {
 			cl.act(func() { cl.caller.Receive(h.index, m) })
+			if cl.node != nil && cl.node.observing() {
+				cl.node.tunnel(h, m)
+			}
 		}
 	})
 	// A stream's first Notice is lost only if the stream breaks, and the client then dials again.

@@ -68,6 +68,10 @@ type Options struct {
 	// replacesByzantineUSIGs lets recovery orders replace Byzantine replicas' USIGs, which voids the hybrid promise.
 	replacesByzantineUSIGs bool
 	migrations             migrations
+	// observers lets some client keys observe.
+	observers bool
+	// releasedUSIGs are the outside USIGs that give no status, like the daemon of the last release.
+	releasedUSIGs set
 }
 
 func (o *Options) config() *cluster.Config {
@@ -90,6 +94,7 @@ func (o *Options) config() *cluster.Config {
 	for i := range adminKeys {
 		config.Admins = append(config.Admins, cluster.Client{Name: fmt.Sprint("admin-", i), Key: adminKey(i).Public()})
 	}
+	o.allowObservers(config)
 	if o.enclaves {
 		config.Attestation = &cluster.Attestation{Policy: recordedQuotes().Policy, Interval: readmissionInterval}
 	}
@@ -122,11 +127,12 @@ type Cluster struct {
 	OnEvent func(id int, event replica.Event)
 
 	clock
-	rng     random
-	options Options
-	hosts   []*host       // every machine, twins included
-	byID    map[int]*host // without the twins
-	clients []*Client
+	rng       random
+	options   Options
+	hosts     []*host       // every machine, twins included
+	byID      map[int]*host // without the twins
+	clients   []*Client
+	observers []*host
 	// byzantineIDs are the ids of the Byzantine replicas.
 	byzantineIDs set
 	usigs        map[crypt.PublicKey]*usigRecord
@@ -135,15 +141,18 @@ type Cluster struct {
 	origin    *membership.History
 	admins    *admins
 	execution *executionChecker
+	reads     *readChecker
 	// attacks is nil unless the seed drives the Byzantine replicas.
 	attacks *[attackCount]bool
 	// onSend sees each message of a replica once, before Link does, and onSwitch each step from one core to the next.
 	onSend   func(from *host, e wire.Envelope)
 	onSwitch func(*host)
 	// onUnfit sees each host whose program refuses to start.
-	onUnfit    func(*host)
-	exchanging bool
-	duplicates float64
+	onUnfit func(*host)
+	// onAcknowledge sees each promised answer.
+	onAcknowledge func()
+	exchanging    bool
+	duplicates    float64
 	// patientOdds is the chance that a command with an early answer does not wait for its final one.
 	patientOdds float64
 	// lastNoise is when something other than a periodic message was last sent or written.
@@ -152,6 +161,8 @@ type Cluster struct {
 	lastWrite time.Duration
 	// fillers counts the commands that Byzantine primaries have made up.
 	fillers uint64
+	// secrets counts those that have been drawn for readers.
+	secrets uint64
 	// durable holds how far each host's state is known to outlive a crash.
 	durable map[*host]configSlot
 
@@ -180,6 +191,7 @@ func assemble(o Options) *Cluster {
 		durable:      map[*host]configSlot{},
 	}
 	c.execution, c.admins = newExecutionChecker(c), newAdmins(c)
+	c.reads = &readChecker{c: c, acknowledged: c.execution.final, given: map[string]wire.Level{}, levels: map[queryID]wire.Level{}}
 	for id := range c.origin.First().N() {
 		c.addHost(id)
 	}
@@ -198,6 +210,15 @@ func (c *Cluster) addHost(id int) *host {
 
 // firstClient is the lowest address that is not a replica's.
 func (c *Cluster) firstClient() int { return c.origin.First().N() + c.options.joiners }
+
+// hasAddresses reports whether there is room for one more client, and still for those that the run may need.
+func (c *Cluster) hasAddresses() bool { return c.firstClient()+len(c.clients) < cluster.MaxReplicas/2 }
+
+// newSecret is unknown to the adversary only because its code never calls this.
+func (c *Cluster) newSecret() crypt.Digest {
+	c.secrets++
+	return crypt.Hash(crypt.Text("secret").Uint(c.secrets))
+}
 
 func (c *Cluster) start() {
 	for _, h := range c.hosts {

@@ -104,6 +104,28 @@ func (d *device) offer(batch []usig.Request) {
 	})
 }
 
+// askStatuses answers a batch of nonces, with nil if the USIG is down or gives no status.
+func (d *device) askStatuses(nonces []crypt.Digest) {
+	h, c := d.h, d.h.c
+	if len(nonces) > usig.MaxNonces {
+		c.fail("bounded queues", "%s asks its USIG about %d nonces at once", h.name, len(nonces))
+	}
+	h.later(d.delay(), func() {
+		var statuses []usig.Status
+		for i := 0; i < len(nonces) && c.now >= d.downUntil && !c.options.releasedUSIGs.has(h.id); i++ {
+			counter := d.counter
+			if !h.correct {
+				counter = h.epoch.counterOf(d.key)
+			}
+			status, _ := counter.Status(nonces[i], h.epoch.Config.Chains) // the number of chains is valid
+			statuses = append(statuses, status)
+		}
+		c.countIf("host: status from an outside USIG", statuses != nil)
+		c.countIf("host: no status from an outside USIG", statuses == nil)
+		h.later(d.delay(), func() { h.withReplica(func(engine *replica.Replica) { engine.Statuses(statuses) }) })
+	})
+}
+
 // countersign swaps in the real USIG's signature wherever it agrees with the shadow.
 func (e *epoch) countersign(id int, batch []usig.Request, answers []usig.Statement) {
 	for i, request := range batch {

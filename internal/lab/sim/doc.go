@@ -6,14 +6,16 @@
 // a [Cluster] for a scripted test to drive. Either way a run is one goroutine, and replays exactly. A
 // broken promise is a [Violation].
 //
-// Start with run.go and plan.go. The rest has four parts:
+// Start with run.go and plan.go. The rest has five parts:
 //   - The cluster: cluster.go, host.go (one machine), client.go, network.go, device.go (a USIG) and
 //     clock.go. admins.go, changes.go and orders.go change its members and keys, and program.go and
 //     upgrades.go its programs and rules. app*.go is the application.
+//   - Readers: readers.go draws their work, client_reads.go queries, own.go is a node's own party, and
+//     observer.go runs an observer.
 //   - Faults, which the nemesis injects: faults.go, network_faults.go and heal.go.
 //   - Attacks, which the adversary makes through Byzantine replicas: adversary.go, forge*.go, relay.go and
-//     stall.go.
+//     stall.go. A Byzantine client makes those of client_byzantine.go and client_floods.go.
 //   - Checks: ledger*.go on what is signed and committed, execution.go and history.go on results,
-//     durable.go on syncs, succession.go on changes, divergence.go on repairs, and model*.go against the
-//     specification in package spec.
+//     reads.go and positions.go on reads, events.go on events, durable.go on syncs, succession.go on
+//     changes, divergence.go on repairs, and model*.go against the specification in package spec.
 package sim

@@ -123,19 +123,23 @@ func (e *epoch) Attest(index int, request usig.Request) (usig.Statement, bool) {
 	if !e.byzantine.has(index) {
 		return usig.Statement{}, false
 	}
-	key := e.Config.USIGAt(index, request.Position.View)
-	record := e.usigs[key]
-	if record.counter == nil {
-		// An empty state always decodes.
-		record.counter, _ = usig.NewCounter(e.Config.ID, fakeKey(key), nil, func([]byte) error { return nil })
-	}
-	answers, err := record.counter.Attest([]usig.Request{request})
+	answers, err := e.counterOf(e.Config.USIGAt(index, request.Position.View)).Attest([]usig.Request{request})
 	if err != nil {
 		return usig.Statement{}, false
 	}
 	e.ledger.attested(index, answers[0])
 	e.modelFaultyStatement(index, answers[0])
 	return answers[0], true
+}
+
+// counterOf is the real USIG behind a Byzantine replica's key.
+func (e *epoch) counterOf(key crypt.PublicKey) *usig.Counter {
+	record := e.usigs[key]
+	if record.counter == nil {
+		// An empty state always decodes.
+		record.counter, _ = usig.NewCounter(e.Config.ID, fakeKey(key), nil, func([]byte) error { return nil })
+	}
+	return record.counter
 }
 
 // Domain is what signatures on a chain are bound to.

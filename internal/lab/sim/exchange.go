@@ -115,7 +115,7 @@ func (h *host) followCore(u update) {
 		h.c.fail("fatal error", "%s followed an update that its history refuses: %v", h.name, err)
 		return
 	}
-	if h.correct && next.Current().Number == h.epoch.Config.Number {
+	if h.correct && !h.observer && next.Current().Number == h.epoch.Config.Number {
 		h.checkOrderIsAhead(next.Current())
 	}
 	h.follow(next)
@@ -138,7 +138,7 @@ func (h *host) follow(next *membership.History) {
 }
 
 func (h *host) switched() {
-	if h.c.onSwitch != nil {
+	if h.c.onSwitch != nil && !h.observer {
 		h.c.onSwitch(h)
 	}
 }
@@ -170,6 +170,7 @@ func (h *host) retireIfReleased() {
 			h.c.countIf("host: leaver released", true)
 			h.c.tracef("%s is released, and stopped for good", h.name)
 			h.closeCore()
+			h.endOwn()
 			h.retired = true
 		})
 	}
@@ -204,6 +205,9 @@ func (cl *Client) take(u update) {
 	cl.act(func() { cl.caller.Follow(cl.epoch.Config) })
 	for _, h := range c.hosts {
 		cl.connect(h)
+	}
+	if cl.node != nil && cl.node.observing() {
+		cl.node.followClient()
 	}
 	c.exchangeWith(cl)
 }

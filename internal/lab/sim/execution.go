@@ -17,6 +17,8 @@ type executionChecker struct {
 	moment  int64
 	// histories holds every sequence of commands that any replica has run, by its digest.
 	histories map[uint64]*history
+	// final is the longest that has been seen in a final state from which events were sent.
+	final *history
 	// results holds the first committed result that any correct replica gave.
 	results  map[commandID]wire.Result
 	digests  map[configSlot]crypt.Digest
@@ -38,9 +40,10 @@ type commandID struct {
 }
 
 func newExecutionChecker(c *Cluster) *executionChecker {
+	empty := new(history)
 	return &executionChecker{
 		c: c, rng: newRandom(c.options.Seed, "receipts"), results: map[commandID]wire.Result{}, digests: map[configSlot]crypt.Digest{},
-		blocks: map[uint64]wire.Ref{}, sessions: map[crypt.PublicKey]map[wire.Session]bool{}, histories: map[uint64]*history{0: {}},
+		blocks: map[uint64]wire.Ref{}, sessions: map[crypt.PublicKey]map[wire.Session]bool{}, histories: map[uint64]*history{0: empty}, final: empty,
 	}
 }
 
@@ -59,6 +62,9 @@ func (x *executionChecker) abandon(call *Call) {
 }
 
 func (x *executionChecker) requested(m wire.ToReplica) {
+	if q, ok := m.(*wire.Query); ok {
+		x.c.reads.levels[queryID{q.Route, q.Probe.Nonce}] = q.Level
+	}
 	r, ok := m.(*wire.Request)
 	if !ok || len(x.requests) > 0 && x.requests[len(x.requests)-1] == r {
 		return
@@ -104,13 +110,24 @@ func same(a, b wire.Result) bool { return a.Outcome == b.Outcome && bytes.Equal(
 
 // answered checks a correct replica's message to a client, whether or not it arrives.
 func (x *executionChecker) answered(h *host, a replica.Answer) {
-	c := h.epoch
-	reply, ok := a.Message.(*wire.Reply)
-	if !ok {
-		_, busy := a.Message.(*wire.Busy)
-		c.countIf("client: told busy", busy)
-		return
+	h.epoch.checkAllowed(h.name, a.Message)
+	switch m := a.Message.(type) {
+	case *wire.Reply:
+		x.replied(h, a.To, m)
+	case *wire.Busy:
+		x.c.countIf("client: told busy", true)
+	case *wire.QueryReply:
+		x.c.reads.checkReply(h, a.To, m)
+	case *wire.Events:
+		h.checkEvents(m)
+	case *wire.Tunnel:
+		h.checkTunnel(a.To, m.Envelope)
 	}
+}
+
+func (x *executionChecker) replied(h *host, to wire.Route, reply *wire.Reply) {
+	c := h.epoch
+	c.reads.noteGiven(c, reply.Level, reply.Results...)
 	if reply.Alarm && c.hybridHolds() {
 		c.fail("false alarm", "%s raised the alarm, though every USIG is sound", h.name)
 	}
@@ -124,7 +141,7 @@ func (x *executionChecker) answered(h *host, a replica.Answer) {
 		if !ran(result) {
 			continue
 		}
-		id := commandID{a.To.Client, reply.Session, result.Sequence}
+		id := commandID{to.Client, reply.Session, result.Sequence}
 		if first, seen := x.results[id]; !seen {
 			x.results[id] = result
 		} else if !same(first, result) {
@@ -138,12 +155,13 @@ func (x *executionChecker) accepted(call *Call, event caller.Event) {
 	c, name := call.client.epoch, call.client.name
 	c.tracef("%s accepts #%d: final %v, outcome %d, %q, undone %v, alarm %v", name, event.Sequence, event.Final, event.Result.Outcome, event.Result.Value, event.Undone, event.Alarm)
 	x.moment++
-	answer := &Answer{event, c.now, event.Final || c.hybridHolds()}
-	if event.Alarm && c.hybridHolds() {
+	answer := &Answer{event, c.now, event.Final || call.client.hybridHolds()}
+	if event.Alarm && call.client.hybridHolds() {
 		c.fail("false alarm", "%s raised the alarm, though every USIG is sound", name)
 	}
 	if call.ended == 0 && ran(event.Result) && answer.promised {
 		call.ended = x.moment
+		c.reads.acknowledge(x.observe(call.command, event.Result).history)
 	}
 	if !event.Final {
 		if call.Early != nil {

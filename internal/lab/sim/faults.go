@@ -36,6 +36,8 @@ const (
 	// These need a change to be under way.
 	handoverCrash
 	handoverCut
+	// This needs readers, and strikes at times drawn from the seed.
+	lagBehind
 	faultCount
 )
 
@@ -44,7 +46,7 @@ func (f fault) String() string {
 		"loss", "delay", "duplication", "clock drift", "partition", "one-way cut", "cut by kind of message",
 		"long absence", "pause", "disk stall", "full disk", "crash", "crash of all", "USIG outage", "state diverges",
 		"crash just after signing", "block seen by few", "committer cut off", "view change spoiled",
-		"crash during a handover", "handover seen by few",
+		"crash during a handover", "handover seen by few", "readers hear from those behind",
 	}[f]
 }
 
@@ -105,7 +107,7 @@ func (n *nemesis) begin(faults []fault, lasting time.Duration) {
 			for _, h := range c.hosts {
 				h.clockRate = time.Duration(rng.between(700, 1400))
 			}
-		case f < crashAfterSigning:
+		case f < crashAfterSigning || f == lagBehind:
 			times, latest := rng.between(1, 3), lasting
 			if f == absence {
 				times, latest = 1, lasting-3*c.options.ViewTimeout
@@ -151,6 +153,8 @@ func (n *nemesis) inject(f fault) {
 			h.diverge(pick[byte](rng, 0, 0, 1))
 			n.traffic(0, lasting, 6)
 		}
+	case lagBehind:
+		n.lagBehind(lasting)
 	case pause:
 		h.pausedUntil = c.now + lasting
 	case diskStall:

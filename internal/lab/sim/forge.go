@@ -219,18 +219,24 @@ func (a *adversary) certified(b *block) {
 
 // falseCertificate passes off whatever can be had for a block as a QC or a proof.
 func (a *adversary) falseCertificate(chain int) {
+	_, certificate, child := a.unprovenBlock(chain)
+	a.send(a.member(), chain, a.audience(),
+		pick[wire.Message](a.rng, &certificate, &wire.Proof{Certificate: certificate}, &wire.Proof{Certificate: certificate, Child: child}))
+}
+
+// unprovenBlock draws or forges a block, and the parts of a proof for it.
+func (a *adversary) unprovenBlock(chain int) (b *block, certificate wire.Certificate, child *wire.Header) {
 	ch := a.c.ledger.chains[chain]
-	b := recent(a.rng, ch.certified)
+	b = recent(a.rng, ch.certified)
 	if len(ch.seen) > 0 && a.rng.chance(0.5) {
 		b = recent(a.rng, ch.seen)
 	} else if a.rng.chance(0.5) {
 		b = a.branch(b.View, b, b.Ref, 1)[0]
 	}
-	certificate := a.certificate(pick(a.rng, wire.KindVote, wire.KindOpening, wire.KindLock, wire.KindHybrid), b)
+	certificate = a.certificate(pick(a.rng, wire.KindVote, wire.KindOpening, wire.KindLock, wire.KindHybrid), b)
 	if a.rng.chance(0.2) {
 		certificate.Kind = pick(a.rng, wire.KindVote, wire.KindLock)
 	}
-	var child *wire.Header
 	if b.header != nil {
 		header := *b.header
 		child = &header
@@ -238,6 +244,5 @@ func (a *adversary) falseCertificate(chain int) {
 			child.Justify, child.JustifyHeight = b.Digest, b.Height
 		}
 	}
-	a.send(a.member(), chain, a.audience(),
-		pick[wire.Message](a.rng, &certificate, &wire.Proof{Certificate: certificate}, &wire.Proof{Certificate: certificate, Child: child}))
+	return b, certificate, child
 }

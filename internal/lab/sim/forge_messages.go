@@ -13,14 +13,18 @@ import (
 )
 
 // wrongValue is the same from every member, so that their lies add up.
-var wrongValue = bytes.Repeat([]byte{0xee}, 8+1)
+var wrongValue = bytes.Repeat([]byte{0xee}, 8+1+8)
 
 // falsify alters what a Byzantine replica tells a client, or drops it.
-func (a *adversary) falsify(m wire.ToClient) wire.ToClient {
+func (a *adversary) falsify(h *host, m wire.ToClient) wire.ToClient {
 	if a.attacks[silence] {
 		return nil
 	}
-	if a.tries(relaying, 0.1) {
+	if changed := a.falsifyForReader(h.index, m); changed != m {
+		decoded, _ := wire.DecodeToClient(wire.EncodeToClient(changed)) // what does not decode is dropped
+		return decoded
+	}
+	if !periodic(m) && a.tries(relaying, 0.1) {
 		changed, _ := tamper.Random(a.rng.Rand, m).(wire.ToClient)
 		if decoded, err := wire.DecodeToClient(wire.EncodeToClient(changed)); err == nil {
 			return decoded

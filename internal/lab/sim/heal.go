@@ -31,6 +31,9 @@ func (n *nemesis) heal(breakSome bool) {
 			n.leaveBroken(h)
 		}
 	}
+	for _, h := range c.observers {
+		h.start()
+	}
 	c.tracef("HEALED")
 }
 

@@ -15,13 +15,44 @@ type history struct {
 	earlier *history
 	last    command
 	length  int
+	digest  uint64
+	// events counts those that all its commands have emitted.
+	events uint64
+}
+
+// register is the value that a history leaves in a register.
+func (h *history) register(key byte) uint64 {
+	for ; h.earlier != nil; h = h.earlier {
+		if h.last.key == key && h.last.op == opSwap {
+			return h.last.id
+		} else if h.last.key == key && h.last.op == opDelete {
+			break
+		}
+	}
+	return 0
+}
+
+func (h *history) extends(prefix *history) bool {
+	for h.length > prefix.length {
+		h = h.earlier
+	}
+	return h == prefix
+}
+
+// sawFinal notes the history in a correct host's final state.
+func (x *executionChecker) sawFinal(h *host, final *history) {
+	if final != nil && final.extends(x.final) {
+		x.final = final
+	} else if final == nil || !x.final.extends(final) {
+		x.c.fail("equal state", "%s has a final history that conflicts with another's", h.name)
+	}
 }
 
 // extend records that a replica has run a command, and returns the digest of the longer history.
-func (x *executionChecker) extend(digest uint64, cmd command) uint64 {
-	longer := mix(mix(digest^cmd.id) ^ uint64(cmd.op)<<8 ^ uint64(cmd.key))
+func (x *executionChecker) extend(digest uint64, cmd command, events int) uint64 {
+	longer := mix(mix(digest^cmd.id) ^ uint64(events)<<16 ^ uint64(cmd.op)<<8 ^ uint64(cmd.key))
 	if earlier := x.histories[digest]; earlier != nil && x.histories[longer] == nil {
-		x.histories[longer] = &history{earlier, cmd, earlier.length + 1}
+		x.histories[longer] = &history{earlier, cmd, earlier.length + 1, longer, earlier.events + uint64(events)}
 	}
 	return longer
 }
@@ -61,7 +92,7 @@ func (x *executionChecker) checkLinearizable() {
 }
 
 func (x *executionChecker) linearize() error {
-	seen, longest := map[*Call]observation{}, x.histories[0]
+	seen, longest := map[*Call]observation{}, x.c.reads.acknowledged
 	for _, call := range x.calls {
 		result, known := call.result()
 		if !known || call.changeProposal != nil || call.command.op == opFail && result.Outcome == wire.Failed {
@@ -83,6 +114,14 @@ func (x *executionChecker) linearize() error {
 		if h := seen[call].history; h != nil && order[h.length] != h {
 			return fmt.Errorf("%v and command %x ran in histories that conflict", call, longest.last.id)
 		}
+	}
+	for _, r := range x.c.reads.promised {
+		if order[r.history.length] != r.history {
+			return fmt.Errorf("%v and command %x ran in histories that conflict", r, longest.last.id)
+		}
+	}
+	if !longest.extends(x.final) && !x.final.extends(longest) {
+		return fmt.Errorf("command %x ran in a history that conflicts with the final one", longest.last.id)
 	}
 	return x.replay(order[1:], seen)
 }

@@ -13,7 +13,7 @@ func TestFalseHistoriesAreCaught(t *testing.T) {
 		"an unknown history":   func(_ *executionChecker, _, second *Call) { second.Final.Result.Value[9]++ },
 		"a lost write": func(x *executionChecker, _, second *Call) {
 			clear(second.Final.Result.Value[:8])
-			binary.BigEndian.PutUint64(second.Final.Result.Value[9:], x.extend(0, second.command))
+			binary.BigEndian.PutUint64(second.Final.Result.Value[9:], x.extend(0, second.command, 0))
 		},
 		"an order against real time": func(_ *executionChecker, first, second *Call) {
 			first.began, first.ended, second.began, second.ended = second.began, second.ended, first.began, first.ended

@@ -32,7 +32,10 @@ type host struct {
 	id      int
 	name    string
 	correct bool
-	disk    *disk
+	// observer says that it never votes, and then it has no id.
+	observer bool
+	own      ownParty
+	disk     *disk
 	// followed is the durable part of its history of updates, and epoch is the one that this leads to.
 	followed *membership.History
 	epoch    *epoch
@@ -88,6 +91,10 @@ type process struct {
 	finalSlot                     uint64
 	digest                        crypt.Digest
 	chainWrites                   []chainWrite // those that are not yet durable
+	// afterDrain is done once the core's output so far is held.
+	afterDrain []func()
+	// probed holds, for each nonce, how far the replica was on each chain when that came.
+	probed map[crypt.Digest][]wire.Ref
 	// migrated and migrationFailed are what the replica last said of its records.
 	migrated        int
 	migrationFailed bool
@@ -109,7 +116,8 @@ type heldOutput struct {
 	replica.Output
 	events  []replica.Event
 	batches int
-	info    *wire.Info
+	// then is done in its turn.
+	then func()
 }
 
 var errDiskFull = errors.New("simulated disk is full")
@@ -160,22 +168,22 @@ func (h *host) start() {
 	if h.up || h.retired {
 		return
 	}
-	c, o, config := h.c, &h.c.options, h.epoch.Config
+	if h.observer {
+		h.startObserver()
+		return
+	}
+	c, config := h.c, h.epoch.Config
 	h.disk.full, h.disk.refused = false, false
 	wasUnfit := h.unfit
 	h.up, h.unfit, h.index = true, false, h.placeIn(config)
 	defer c.exchangeWith(h)
+	defer h.resumeOwn()
 	if h.index < 0 {
 		c.tracef("%s waits to be listed", h.name)
 		return
 	}
-	options := replica.Options{
-		Config: config, ID: h.index, Identity: h.epoch.identity(h.index), Verifier: verifier{},
-		Store: h.disk, App: h.app, Application: h.application(), Log: h.logger(), Observer: h.observe,
-		ViewTimeout: o.ViewTimeout, PoolCommands: o.PoolCommands,
-		BlockCommands: o.BlockCommands, BlockBytes: o.BlockBytes, ChunkBytes: o.ChunkBytes,
-	}
-	if h.member() {
+	options := h.options()
+	if options.Identity = h.epoch.identity(h.index); h.member() {
 		h.connectUSIG(&options)
 	}
 	c.tracef("%s starts at %+v", h.name, h.followed.Epoch())
@@ -195,6 +203,16 @@ func (h *host) start() {
 	h.wake(c.now)
 	for _, client := range c.clients {
 		client.connect(h)
+	}
+}
+
+func (h *host) options() replica.Options {
+	o := &h.c.options
+	return replica.Options{
+		Config: h.epoch.Config, ID: h.index, Secret: h.c.newSecret(), Verifier: verifier{},
+		Store: h.disk, App: h.app, Application: h.application(), Log: h.logger(), Observer: h.observe,
+		ViewTimeout: o.ViewTimeout, PoolCommands: o.PoolCommands,
+		BlockCommands: o.BlockCommands, BlockBytes: o.BlockBytes, ChunkBytes: o.ChunkBytes,
 	}
 }
 
@@ -231,6 +249,7 @@ func (h *host) crash(keep int) {
 	h.disk.Crash()
 	h.epoch.ledger.mayHaveLostOutput(h)
 	h.stop()
+	h.endOwn()
 }
 
 // stop ends the core, and with it every link.
@@ -316,12 +335,17 @@ func (h *host) turn() {
 	if !h.drain() {
 		return
 	}
+	for _, do := range h.afterDrain {
+		do()
+	}
+	h.afterDrain = nil
+	h.flush()
 	if h.disk.Applied() != written {
 		if c.lastNoise = c.now; h.correct {
 			c.lastWrite = c.now
 		}
 	}
-	if h.correct && h.member() {
+	if h.correct && h.member() || h.observer {
 		h.inspect()
 	} else if h.correct {
 		h.retireIfReleased()
@@ -358,7 +382,7 @@ func (h *host) drain() bool {
 	if h.diverged && h.member() {
 		h.watchRepair(&out)
 	}
-	if out.Sync || len(out.Sends)+len(out.Answers)+len(out.Asks)+len(h.events) > 0 {
+	if out.Sync || len(out.Sends)+len(out.Answers)+len(out.Own)+len(out.Reads)+len(out.Nonces)+len(out.Asks)+len(h.events) > 0 {
 		h.held = append(h.held, heldOutput{Output: out, events: h.events, batches: h.disk.Applied()})
 		h.events = nil
 		h.flush()
@@ -386,6 +410,26 @@ func (h *host) flush() {
 }
 
 func (h *host) release(out *heldOutput) {
+	if h.observer {
+		h.releaseAsObserver(out)
+	} else {
+		h.releaseAsReplica(out)
+	}
+	for _, m := range out.Own {
+		h.answerOwn(m)
+	}
+	for _, readable := range out.Reads {
+		h.endReads(readable)
+	}
+	if out.then != nil {
+		out.then()
+	}
+	if out.Next != nil {
+		h.followCore(out.Next)
+	}
+}
+
+func (h *host) releaseAsReplica(out *heldOutput) {
 	c, e := h.c, h.epoch
 	for _, event := range out.events {
 		c.counts[string(event.Kind)]++
@@ -399,14 +443,14 @@ func (h *host) release(out *heldOutput) {
 	}
 	for _, send := range out.Sends {
 		if h.correct && h.member() {
-			e.ledger.sent(h.index, send.Envelope)
-			h.checkEndorsement(send.Envelope)
-			h.checkDurable(send.Envelope)
+			h.checkSent(send.Envelope)
 		}
 		e.send(h, send)
 	}
 	for _, answer := range out.Answers {
-		c.answer(h, answer)
+		if !restsOnCommits(answer.Message) {
+			c.answer(h, answer)
+		}
 	}
 	for _, event := range out.events {
 		if c.options.Core == nil {
@@ -416,14 +460,33 @@ func (h *host) release(out *heldOutput) {
 		}
 	}
 	h.modelOutput(out)
-	if out.info != nil {
-		c.execution.sawState(h, *out.info)
+	for _, answer := range out.Answers {
+		if restsOnCommits(answer.Message) {
+			c.answer(h, answer)
+		}
 	}
 	if len(out.Asks) > 0 {
 		h.device.offer(out.Asks)
 	}
-	if out.Next != nil {
-		h.followCore(out.Next)
+	if len(out.Nonces) > 0 {
+		h.device.askStatuses(out.Nonces)
+	}
+}
+
+// restsOnCommits reports whether a message is checked against the commits that leave with it.
+func restsOnCommits(m wire.ToClient) bool {
+	_, ok := m.(*wire.QueryReply)
+	return ok
+}
+
+// checkSent checks a correct member's message to a peer or an observer.
+func (h *host) checkSent(e wire.Envelope) {
+	h.epoch.checkAllowed(h.name, e.Message)
+	h.epoch.ledger.sent(h.index, e)
+	h.checkEndorsement(e)
+	h.checkDurable(e)
+	if position, ok := e.Message.(*wire.Position); ok {
+		h.checkPosition(position)
 	}
 }
 
@@ -437,11 +500,16 @@ func (h *host) inspect() {
 			h.migrated, h.migrationFailed = details.Migrated, details.MigrationError != ""
 		}
 		// In MinBFT, final state can rest on a vote of its own that a crash would erase.
-		h.held = append(h.held, heldOutput{info: &info})
+		h.held = append(h.held, heldOutput{then: func() { h.c.execution.sawState(h, info) }})
 		h.flush()
 	}
-	h.turns++
-	if engine, ok := h.core.(*replica.Replica); ok && h.turns%sizesEvery == 0 {
+	if h.turns++; h.turns%sizesEvery == 0 {
+		h.checkSizes()
+	}
+}
+
+func (h *host) checkSizes() {
+	if engine, ok := h.core.(*replica.Replica); ok {
 		engine.Sizes(func(name string, size, limit int) {
 			if size > limit {
 				h.c.fail("bounded queues", "%s holds %d %s, and the limit is %d", h.name, size, name, limit)

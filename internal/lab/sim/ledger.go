@@ -99,6 +99,12 @@ func (k *configLedger) committed(chain int, height uint64) *block {
 	return nil
 }
 
+// isCommitted reports whether a block is committed, and if need be final.
+func (k *configLedger) isCommitted(chain int, ref wire.Ref, final bool) bool {
+	b := k.committed(chain, ref.Height)
+	return b != nil && b.Ref == ref && (!final || ref.Height <= k.chains[chain].finals)
+}
+
 func (l *ledger) block(chain int, ref wire.Ref) *block {
 	blocks := l.chains[chain].blocks
 	if blocks[ref] == nil {
@@ -296,10 +302,7 @@ func (l *ledger) observed(id int, event replica.Event) {
 		return
 	}
 	ch, ref := l.chains[event.Chain], event.Block
-	founded := func() bool {
-		b := l.committed(event.Chain, ref.Height)
-		return b != nil && b.Ref == ref && (!final || ref.Height <= ch.finals)
-	}
+	founded := func() bool { return l.isCommitted(event.Chain, ref, final) }
 	// A replica may count a signature of its own that it has sent to nobody. The lowest block that explains
 	// the commit is taken to have it, because the replica may never have signed a higher one.
 	if !founded() {
@@ -327,4 +330,8 @@ func (l *ledger) withheld(id int, b *block) bool {
 	return l.forgetful.has(l.c.peers[id].id) || config.Votes == cluster.VotesLinear && config.Primary(b.chain, b.View) == id
 }
 
-func (k *configLedger) mayHaveLostOutput(h *host) { k.forgetful = k.forgetful.with(h.id) }
+func (k *configLedger) mayHaveLostOutput(h *host) {
+	if !h.observer {
+		k.forgetful = k.forgetful.with(h.id)
+	}
+}

@@ -71,8 +71,10 @@ func (e *epoch) send(h *host, s replica.Send) {
 // periodic reports whether a message is one of those that an idle cluster goes on sending.
 func periodic(message any) bool {
 	switch m := message.(type) {
-	case *wire.Status:
+	case *wire.Status, *wire.Subscribe:
 		return true
+	case *wire.Tunnel:
+		return periodic(m.Envelope.Message)
 	case *wire.StateDigest:
 		return !m.Reply
 	}
@@ -94,6 +96,7 @@ func (e *epoch) arrive(from, to int, m wire.Envelope) {
 	}
 	for h := e.peers[to]; h != nil; h = h.twin {
 		if h.epoch == e && h.index == to && h.audience.has(e.peers[from].id) && h.speaks(m.Message) {
+			h.noteProbe(m.Message)
 			h.accept(input{from: from, envelope: m})
 		}
 	}
@@ -140,7 +143,9 @@ func (e *epoch) forge(from int, data []byte) (m wire.Envelope, wellFormed bool) 
 }
 
 func (c *Cluster) answer(h *host, a replica.Answer) {
-	c.lastNoise = c.now
+	if !periodic(a.Message) {
+		c.lastNoise = c.now
+	}
 	switch {
 	case h.correct:
 		c.execution.answered(h, a)
@@ -148,7 +153,7 @@ func (c *Cluster) answer(h *host, a replica.Answer) {
 			a.Message = roundTrip(c, a.Message, wire.EncodeToClient, wire.DecodeToClient)
 		}
 	case h.epoch.adversary != nil:
-		if a.Message = h.epoch.adversary.falsify(a.Message); a.Message == nil {
+		if a.Message = h.epoch.adversary.falsify(h, a.Message); a.Message == nil {
 			return
 		}
 	}
@@ -199,8 +204,11 @@ const (
 	endorsements
 	digests
 	updates
+	positions
+	queries
+	subscriptions
 
-	allTraffic = updates<<1 - 1
+	allTraffic = subscriptions<<1 - 1
 	normalCase = proposals | votes | locks | certificates | proofs
 )
 
@@ -243,8 +251,16 @@ func classify(message any) (traffic, uint64) {
 		return digests, 0
 	case update:
 		return updates, 0
-	case *wire.Request:
+	case *wire.Request, *wire.Mute:
 		return requests, 0
+	case *wire.Probe, *wire.Position:
+		return positions, 0
+	case *wire.Query, *wire.QueryReply:
+		return queries, 0
+	case *wire.Subscribe, *wire.Events:
+		return subscriptions, 0
+	case *wire.Tunnel:
+		return classify(m.Envelope.Message)
 	}
 	return answers, 0
 }

@@ -106,7 +106,7 @@ func (a *admins) signOrder(earlier cluster.Recoveries, view uint64, keys []crypt
 	a.orders = append(a.orders, o)
 	c.tracef("ORDER for view %d of configuration %d, keeping %d earlier", view, c.Config.Number, len(earlier))
 	if a.client == nil {
-		a.client = c.addClient(adminClientKey, true)
+		a.client = c.startClient(adminClientKey, nil)
 	}
 	c.startExchanges()
 	return o

@@ -1,6 +1,8 @@
 package sim
 
 import (
+	"slices"
+
 	"github.com/duobft/duobft/internal/protocol/consensus"
 	"github.com/duobft/duobft/internal/protocol/replica"
 )
@@ -37,6 +39,11 @@ func Paths() []string {
 		"program: too old", "program: wrong application", "program: left without links",
 		"program: went back", "program: went on once upgraded", "program: never upgraded",
 		"migration: a command read an old record", "migration: failed",
+		"read: by a client", "read: by a member", "read: by an observer", "read: sent to the log by its node", "read: after a barrier",
+		"read: refused for writing", "read: refused under the first rules", "run: read without writing",
+		"client: answered by its own node", "event: to a client", "event: to a node's own client",
+		"host: status from an outside USIG", "host: no status from an outside USIG",
+		"observer: ran a block", "observer: installed a snapshot", "observer: followed an update", "observer: crashed",
 	}
 	for kind := range changeCount {
 		paths = append(paths, "change: "+kind.String())
@@ -50,7 +57,7 @@ func Paths() []string {
 	for f := range faultCount {
 		paths = append(paths, "fault: "+f.String())
 	}
-	for _, name := range clientAttacks {
+	for _, name := range slices.Concat(clientAttacks, readerAttacks) {
 		paths = append(paths, "rogue client: "+name)
 	}
 	return append(paths, attackNames[:]...)

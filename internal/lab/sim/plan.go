@@ -37,6 +37,9 @@ type plan struct {
 	// mixed says that hosts run different programs, and upgrades are the rules that the administrators then ask for.
 	mixed    bool
 	upgrades []cluster.Rules
+	// readers adds reads, subscribers, nodes with clients of their own, and so many observers.
+	readers       bool
+	observerCount int
 }
 
 // rareCheckpoints is an interval between checkpoints that a run does not reach.
@@ -68,6 +71,8 @@ func drawPlan(seed uint64) plan {
 		p.focusOnProgress(rng)
 	case kind < 52:
 		p.focusOnState(rng)
+	case kind < 58:
+		p.focusOnReads(rng)
 	default:
 		p.byzantineClient = rng.chance(0.15)
 		p.drawFaults(rng)
@@ -82,6 +87,7 @@ func drawPlan(seed uint64) plan {
 		p.drawChanges(rng)
 	}
 	p.drawRules(newRandom(seed, "rules"))
+	p.drawReaders(newRandom(seed, "reader plan"))
 	return p
 }
 
@@ -230,11 +236,13 @@ func (p plan) String() string {
 		"  %d clients, churn %v, heavy commands %v, rogue client %v, faults for %v: %q\n"+
 		"  Byzantine %v, USIGs %v: %q\n"+
 		"  changes %q, enclaves %v, orders replace liars' USIGs %v\n"+
-		"  rules %q, mixed programs %v, upgrades %q, migrations %+v",
+		"  rules %q, mixed programs %v, upgrades %q, migrations %+v\n"+
+		"  readers %v, %d observers, USIGs without a status %v",
 		p.Seed, p.Replicas, p.Settings,
 		p.ViewTimeout, p.latency, p.jitter, p.ordered, p.SyncDelay, p.OutsideUSIG, p.PoolCommands, p.BlockCommands, p.BlockBytes, p.ChunkBytes,
 		p.clients, p.churn, p.heavy, p.byzantineClient, p.lasting, p.faults,
 		p.Byzantine, p.USIGs, p.attacks,
 		p.changes, p.enclaves, p.replacesByzantineUSIGs,
-		p.Rules, p.mixed, p.upgrades, p.migrations)
+		p.Rules, p.mixed, p.upgrades, p.migrations,
+		p.readers, p.observerCount, p.releasedUSIGs)
 }

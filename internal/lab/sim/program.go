@@ -45,6 +45,16 @@ func (h *host) wireVersion() int {
 
 func (h *host) speaks(m wire.Message) bool { return wire.Since(m) <= h.wireVersion() }
 
+// checkAllowed checks that a correct party sends no message that released builds lack, until the rules have them all.
+func (e *epoch) checkAllowed(sender string, message any) {
+	switch message.(type) {
+	case *wire.Probe, *wire.Position, *wire.Query, *wire.QueryReply, *wire.Subscribe, *wire.Events, *wire.Mute, *wire.Tunnel:
+		if !e.Config.HasQueries() {
+			e.fail("rules", "%s sends %s under %v", sender, describe(message), e.Config.InForce())
+		}
+	}
+}
+
 // install restarts the host with another program. A host that is down for another reason stays down.
 func (h *host) install(program cluster.Rules) {
 	if program == h.program {

@@ -48,6 +48,8 @@ type run struct {
 	plan    plan
 	work    random
 	nemesis *nemesis
+	// readers is nil unless the plan has them.
+	readers *readers
 	// callers are the correct client processes that are running.
 	callers []*Client
 	// upgraded counts the planned upgrades that have been proposed.
@@ -74,6 +76,9 @@ func (r *run) play() {
 		client.submit(command{op: opAudit, key: byte(i % registers)}, r.work.chance(0.5))
 	}
 	if r.RunUntil(limit, func() bool { return r.execution.pending == 0 && r.admins.finished() }) != nil || r.catchUp(limit) != nil {
+		return
+	}
+	if p.readers && r.readers.finish(limit) != nil {
 		return
 	}
 	if r.nemesis.diverged != nil {
@@ -139,7 +144,7 @@ func (r *run) setUp() {
 func (r *run) scheduleWork() {
 	p, rng := &r.plan, r.work
 	for i := range p.clients {
-		r.callers = append(r.callers, r.addClient(i, true))
+		r.callers = append(r.callers, r.startClient(i, nil))
 	}
 	for i := range p.bursts {
 		at := rng.span(0, p.lasting*time.Duration(i)/time.Duration(p.bursts))
@@ -158,10 +163,16 @@ func (r *run) scheduleWork() {
 		})
 	}
 	if p.byzantineClient {
-		attacker := &byzantineClient{Client: r.addClient(byzantineClientKey, false), rng: newRandom(p.Seed, "rogue")}
+		attacker := &byzantineClient{Client: r.dial(r.newClient(byzantineClientKey)), rng: newRandom(p.Seed, "rogue")}
 		for range rng.between(2, 8) {
 			r.nemesis.after(rng.span(0, p.lasting), attacker.misbehave)
 		}
+		for i := 0; p.readers && i < 3; i++ {
+			r.nemesis.after(attacker.rng.span(0, p.lasting), attacker.misbehaveAsReader)
+		}
+	}
+	if p.readers {
+		r.scheduleReaders()
 	}
 }
 
@@ -180,7 +191,7 @@ func (r *run) submit() {
 			r.callers[i].exit()
 			r.callers = slices.Delete(r.callers, i, i+1)
 		}
-		i, r.callers = len(r.callers), append(r.callers, r.addClient(0, true))
+		i, r.callers = len(r.callers), append(r.callers, r.startClient(0, nil))
 	}
 	client := r.callers[i]
 	cmd := command{op: pick(rng, opSwap, opSwap, opSwap, opSwap, opRead, opDelete, opFail), key: byte(rng.IntN(registers)), padding: pick(rng, 0, 0, 0, 100)}
@@ -218,4 +229,7 @@ func (r *run) checkIdle(limit time.Duration) {
 		r.fail("silence when idle", "still sending or writing after %v\n%s", limit, r.summary())
 	}
 	r.countIf("run: fell silent", true)
+	if r.plan.readers && len(r.plan.Byzantine) == 0 && r.violation == nil {
+		r.readers.checkIdleReads(limit)
+	}
 }

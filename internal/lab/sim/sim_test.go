@@ -7,6 +7,7 @@ import (
 	"os"
 	"regexp"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"testing"
 	"time"
@@ -14,6 +15,11 @@ import (
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
+
+func TestMain(m *testing.M) {
+	debug.SetGCPercent(400) // a run keeps little, and makes much garbage
+	m.Run()
+}
 
 func TestSeeds(t *testing.T) {
 	reached := map[string]int{}

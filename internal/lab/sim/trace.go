@@ -88,6 +88,17 @@ func traceLogger(c *Cluster, name string) *slog.Logger {
 // summary describes the state of every party.
 func (c *Cluster) summary() string {
 	var text strings.Builder
+	for _, h := range c.observers {
+		fmt.Fprintf(&text, "  %s at %+v: up %v, final %d\n", h.name, h.followed.Epoch(), h.up, h.finalSlot)
+	}
+	for _, r := range c.reads.waiting {
+		fmt.Fprintf(&text, "  %v is waiting\n", r)
+	}
+	for _, cl := range c.clients {
+		for i := 0; i < len(cl.subscribers) && !cl.exited; i++ {
+			fmt.Fprintf(&text, "  %s waits for event %d, of %d\n", cl.name, cl.subscribers[i].next, c.reads.acknowledged.events)
+		}
+	}
 	for _, h := range c.hosts {
 		switch info := c.Info(h.id); {
 		case !h.correct:
@@ -178,7 +189,7 @@ func describe(message any) string {
 	case *wire.Request:
 		return fmt.Sprintf("request %d/%04x #%d+%d done %d chain %d", m.Session.Birth, uint16(m.Session.Nonce), m.First, len(m.Commands), m.Done, m.Chain)
 	case *wire.Reply:
-		text := fmt.Sprint([...]string{wire.Voted: "voted", wire.Hybrid: "hybrid", wire.Final: "final"}[m.Level], " reply")
+		text := levelName(m.Level) + " reply"
 		for _, r := range m.Results {
 			text += fmt.Sprintf(" #%d:%d:%x", r.Sequence, r.Outcome, r.Value[:min(8, len(r.Value))])
 		}
@@ -191,6 +202,28 @@ func describe(message any) string {
 		return fmt.Sprintf("update of %d bytes", len(m))
 	case *wire.Busy:
 		return fmt.Sprintf("busy #%d", m.First)
+	}
+	return describeForReaders(message)
+}
+
+func describeForReaders(message any) string {
+	switch m := message.(type) {
+	case *wire.Probe:
+		return fmt.Sprintf("probe %s, signed %v, urgent %v", m.Nonce.Short(), m.Signed, m.Urgent)
+	case *wire.Position:
+		return fmt.Sprintf("position for %s: %v, attested %v", m.Nonce.Short(), m.Chains, m.Attested)
+	case *wire.Query:
+		return fmt.Sprintf("%d %s queries at slot %d, %s", len(m.Bodies), levelName(m.Level), m.Slot, describe(&m.Probe))
+	case *wire.QueryReply:
+		return fmt.Sprintf("%d results from slot %d %v, %s", len(m.Results), m.Slot, m.Tips, describe(&m.Position))
+	case *wire.Subscribe:
+		return fmt.Sprintf("subscription %d from %d", m.ID, m.From)
+	case *wire.Events:
+		return fmt.Sprintf("%d events for subscription %d from %d, oldest %d", len(m.Events), m.ID, m.From, m.Oldest)
+	case *wire.Mute:
+		return fmt.Sprintf("mute, off %v", m.Off)
+	case *wire.Tunnel:
+		return fmt.Sprintf("tunnel on chain %d: %s", m.Envelope.Chain, describe(m.Envelope))
 	}
 	return fmt.Sprintf("%T", message)
 }

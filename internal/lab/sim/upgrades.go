@@ -118,6 +118,7 @@ func (r *run) raiseRules(next *cluster.Config) bool {
 		return false
 	}
 	next.Rules = r.plan.upgrades[r.upgraded]
+	r.options.allowObservers(next)
 	r.upgraded++
 	r.nemesis.traffic(0, r.nemesis.trips(30), r.admins.rng.IntN(6)) // some of it meets the migration
 	if r.admins.rng.chance(0.3) {
@@ -131,6 +132,7 @@ func (a *admins) lowerRules(next *cluster.Config) bool {
 	lower := slices.DeleteFunc(slices.Clone(releases), func(rules cluster.Rules) bool { return !older(rules, next.InForce()) })
 	if len(lower) > 0 {
 		next.Rules = pick(a.rng, lower...)
+		a.c.options.allowObservers(next)
 	}
 	return len(lower) > 0
 }

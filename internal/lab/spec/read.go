@@ -7,6 +7,9 @@ package spec
 // that covers them all. A position is the higher of a replica's lock and last
 // vote, and its USIG signs that it has attested nothing higher.
 
+// Position is what a correct replica tells a reader.
+func (s *State) Position(i int) *Block { return s.Memory(i).tip() }
+
 // readCanMiss reports whether some N−f positions, given now, would let a reader
 // miss a committed block. Later positions are checked in later states.
 func (s *State) readCanMiss(committed *Block) bool {

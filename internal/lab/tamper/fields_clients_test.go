@@ -86,14 +86,20 @@ func requestSubjects() []subject {
 	}}
 }
 
+// connected is alice's client, once every replica has greeted it.
+func (w world) connected() *caller.Caller {
+	c := caller.New(caller.Options{Config: w.Config, Key: alice, Verifier: verifier{}, Nonce: 7})
+	for id := range w.N() {
+		c.Connected(id)
+		c.Receive(id, &wire.Notice{Views: []uint64{0}, Nonce: 7})
+	}
+	return c
+}
+
 // calling makes alice's client a receiver. It has sent a command, and replica 0 has given first.
 func (w world) calling(command wire.Command, first wire.ToClient) func() receiver {
 	return func() receiver {
-		c := caller.New(caller.Options{Config: w.Config, Key: alice, Verifier: verifier{}, Nonce: 7})
-		for id := range w.N() {
-			c.Connected(id)
-			c.Receive(id, &wire.Notice{Views: []uint64{0}, Nonce: 7})
-		}
+		c := w.connected()
 		c.SubmitCommand(command)
 		c.Drain()
 		c.Receive(0, first)

@@ -21,6 +21,7 @@ type node struct {
 	events  []replica.Event
 	sent    []replica.Send
 	answers []replica.Answer
+	reads   []replica.Readable
 	next    []byte
 }
 
@@ -48,6 +49,7 @@ func (n *node) settle() {
 func (n *node) drain() (answered bool) {
 	out := must(n.Drain())
 	n.sent, n.answers, n.next = append(n.sent, out.Sends...), append(n.answers, out.Answers...), append(n.next, out.Next...)
+	n.reads = append(n.reads, out.Reads...)
 	for _, send := range out.Sends {
 		for _, b := range n.served {
 			if fetch, ok := send.Message.(*wire.Fetch); ok && fetch.Digest == b.Digest && fetch.Ancestors == 0 {

@@ -40,7 +40,7 @@ type receiver struct {
 const stranger = 3
 
 func subjects() []subject {
-	return slices.Concat(blockSubjects(), viewChangeSubjects(), memberSubjects(), clientSubjects())
+	return slices.Concat(blockSubjects(), viewChangeSubjects(), memberSubjects(), clientSubjects(), readSubjects())
 }
 
 func TestEveryFieldIsSignedOrHarmless(t *testing.T) {
@@ -100,6 +100,13 @@ var notSubjects = map[string]string{
 	"ToClient.chunk":        "unsigned and never relayed: the whole backup is checked against a signed checkpoint",
 	"ToClient.notice":       "unsigned and never relayed: it counts as the word of the link's replica",
 	"ToClient.busy":         "unsigned and never relayed: it counts as the word of the link's replica",
+	"Envelope.probe":        "unsigned and never relayed: the answer goes to the link that asked",
+	"ToReplica.query":       "unsigned and never relayed: the answer goes only to a route of its own connection",
+	"ToReplica.subscribe":   "unsigned and never relayed: the answer goes only to a route of its own connection",
+	"ToReplica.mute":        "unsigned and never relayed: it silences only a route of its own connection",
+	"ToClient.events":       "unsigned and never relayed: it counts as the word of the link's replica",
+	"ToReplica.tunnel":      "it holds an Envelope, and a member acts only on the unsigned requests among those",
+	"ToClient.tunnel":       "it holds an Envelope, whose messages are covered as such",
 	"ToClient.hold":         "its receiver is private to package backup, whose TestFieldsOfAHold covers it",
 }
 
@@ -133,6 +140,8 @@ var notVerified = map[string]string{
 	"recovery":      "only hashed",
 	"link":          "only hashed",
 	"enclave":       "only hashed, into a quote",
+	"nonce":         "only hashed",
+	"query":         "the body of a command",
 	"backup-mark":   "the body of a command",
 	"backup":        "package backup covers it, in TestFieldsOfAHold and TestFieldsOfAHeader",
 }
