@@ -28,6 +28,7 @@ import (
 	"net"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/internal/host/transport"
@@ -114,6 +115,12 @@ func (n *Node) Protocol() cluster.Protocol { return n.protocol }
 
 // Ready returns why the node is not ready, as /readyz does, or nil. It does not block.
 func (n *Node) Ready() error { return cmp.Or(context.Cause(n.host.ctx), n.host.monitor.ready()) }
+
+// Live returns why the node is not live, as /healthz does, or nil. It does not block.
+func (n *Node) Live() error { return n.host.monitor.live() }
+
+// Metrics returns the node's registry, to which the process may add metrics of its own.
+func (n *Node) Metrics() *prometheus.Registry { return n.host.monitor.registry }
 
 // Done is closed once the node has ended, by Stop or by a fatal error.
 func (n *Node) Done() <-chan struct{} { return n.done }
