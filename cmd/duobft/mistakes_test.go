@@ -101,6 +101,35 @@ func TestWrongUsage(t *testing.T) {
 	}
 }
 
+func TestWrongFlagsForEtcd(t *testing.T) {
+	c, minBFT := proctest.Init(t, 4), proctest.Init(t, 3, "--protocol", "minbft")
+	squatter, err := net.Listen("tcp", "127.0.0.1:0")
+	check(t, err)
+	defer func() { _ = squatter.Close() }()
+	words := strings.NewReplacer("CLIENT", c.ClientDir(), "MINBFT", minBFT.ClientDir(), "BUSY", squatter.Addr().String())
+	serve := func(flags string) proctest.Result {
+		args := []string{"serve", "--dir", c.ReplicaDir(0)}
+		for _, word := range strings.Fields(flags) {
+			args = append(args, words.Replace(word))
+		}
+		return proctest.Run(t, args...)
+	}
+	for flags, phrase := range map[string]string{
+		"--etcd BUSY":                               "add --client",
+		"--client CLIENT":                           "add --etcd",
+		"--client CLIENT --etcd 2379":               "--etcd is",
+		"--client CLIENT/absent --etcd 0.0.0.0:0":   "--etcd 0.0.0.0:0 is not a loopback address",
+		"--client CLIENT --etcd BUSY --key k":       "give all three",
+		"--client CLIENT --etcd BUSY --commit both": "use bft or hybrid",
+		"--client MINBFT --etcd BUSY --commit bft":  "no BFT level",
+	} {
+		serve(flags).Exits(t, 2, phrase)
+	}
+	serve("--client CLIENT --etcd BUSY").Exits(t, 1, "in use", "choose another with --etcd")
+	_, err = os.Stat(filepath.Join(c.ReplicaDir(0), clusterdir.DataDir, clusterdir.NewStoreMarker))
+	check(t, err) // the replica never started
+}
+
 func serveOnce(t *testing.T, dir string) proctest.Result {
 	t.Helper()
 	return proctest.Run(t, "serve", "--dir", dir)

@@ -7,12 +7,10 @@ import (
 	"os/exec"
 	"strings"
 	"testing"
-
-	"github.com/duobft/duobft/test/proctest"
 )
 
 func TestEtcdctl(t *testing.T) {
-	ctx, g := patient(t), startGateway(t, proctest.Start(t, 4))
+	ctx, g := patient(t), startKind(t, "replica")
 	expect := func(line, input, want string, ok bool) string {
 		t.Helper()
 		cmd := exec.CommandContext(ctx, "etcdctl", append([]string{"--endpoints", g.address, "--dial-timeout=60s", "--command-timeout=60s"}, strings.Fields(line)...)...)

@@ -239,8 +239,14 @@ func (p *pair) run(ctx context.Context, seed uint64) error {
 }
 
 func TestSameAsEtcd(t *testing.T) {
+	for _, kind := range []string{"plain", "replica", "observer"} {
+		t.Run(kind, func(t *testing.T) { sameAsEtcd(t, startKind(t, kind)) })
+	}
+}
+
+func sameAsEtcd(t *testing.T, g gateway) {
 	p := &pair{
-		etcd: dial(t, startEtcd(t)), gateway: dial(t, startGateway(t, proctest.Start(t, 4)).address),
+		etcd: dial(t, startEtcd(t)), gateway: dial(t, g.address),
 		patience: proctest.Patience / 3, outcomes: map[string]int{},
 	}
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {

@@ -47,15 +47,18 @@ func clientCertificates(t *testing.T, c *proctest.Cluster) {
 	refused("give all three", "--cert", cert, "--key", key)
 	refused("holds no certificate", "--cert", cert, "--key", key, "--client-ca", key)
 
-	g := startGateway(t, c, "--cert", cert, "--key", key, "--client-ca", authority)
+	flags := []string{"--cert", cert, "--key", key, "--client-ca", authority}
+	other := proctest.Init(t, 1)
 	roots := x509.NewCertPool()
 	roots.AddCert(server.Leaf)
-	for name, pair := range map[string]*tls.Certificate{"known": &known, "stranger": &stranger, "none": {}} {
-		config := &tls.Config{RootCAs: roots, GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return pair, nil }}
-		conn := must(grpc.NewClient("passthrough:///"+g.address, grpc.WithTransportCredentials(credentials.NewTLS(config))))
-		_, err := pb.NewKVClient(conn).Range(patient(t), &pb.RangeRequest{Key: []byte("k")})
-		if _ = conn.Close(); (err == nil) != (name == "known") {
-			t.Errorf("with the certificate %q: %v", name, err)
+	for _, g := range []gateway{startGateway(t, c, flags...), startOnReplica(t, other, 0, flags...)} {
+		for name, pair := range map[string]*tls.Certificate{"known": &known, "stranger": &stranger, "none": {}} {
+			config := &tls.Config{RootCAs: roots, GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return pair, nil }}
+			conn := must(grpc.NewClient("passthrough:///"+g.address, grpc.WithTransportCredentials(credentials.NewTLS(config))))
+			_, err := pb.NewKVClient(conn).Range(patient(t), &pb.RangeRequest{Key: []byte("k")})
+			if _ = conn.Close(); (err == nil) != (name == "known") {
+				t.Errorf("with the certificate %q: %v", name, err)
+			}
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/host/clientcore"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"google.golang.org/grpc/codes"
@@ -63,6 +64,8 @@ func toStatus(ctx context.Context, err error) error {
 		code = codes.PermissionDenied
 	case errors.Is(err, client.ErrNoBFT):
 		code = codes.InvalidArgument
+	case errors.Is(err, clientcore.ErrNoState):
+		code = codes.Unavailable // another gateway may have one
 	case refused:
 		code = codes.FailedPrecondition
 	}

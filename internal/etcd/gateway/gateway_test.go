@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/duobft/duobft"
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/duobfttest"
 	"github.com/duobft/duobft/kv"
@@ -47,9 +48,19 @@ type rig struct {
 	native  *kv.Client
 }
 
+// start starts a gateway that keeps no data.
 func start(t *testing.T, cluster *duobfttest.Cluster) rig {
-	listener, c := must(net.Listen("tcp", "127.0.0.1:0")), cluster.Client("app")
-	g := Start(listener, Options{Client: c, Log: slog.New(slog.DiscardHandler), ProgressInterval: 20 * time.Millisecond})
+	return startWith(t, Options{Client: cluster.Client("app")}, cluster.Client("app"))
+}
+
+func startOn(t *testing.T, cluster *duobfttest.Cluster, node *duobft.Node) rig {
+	return startWith(t, Options{Client: node.Client(), Node: node}, cluster.Client("app"))
+}
+
+func startWith(t *testing.T, o Options, c *client.Client) rig {
+	listener := must(net.Listen("tcp", "127.0.0.1:0"))
+	o.Log, o.ProgressInterval = slog.New(slog.DiscardHandler), 20*time.Millisecond
+	g := Start(listener, o)
 	t.Cleanup(g.Stop)
 	conn := must(grpc.NewClient("passthrough:///"+listener.Addr().String(),
 		grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(64<<20))))
@@ -84,15 +95,26 @@ func events(stream pb.Watch_WatchClient, count int) (all []*mvccpb.Event) {
 }
 
 func TestGateway(t *testing.T) {
-	cluster := duobfttest.Start(t, kv.App, duobfttest.WithClients("app"))
-	for name, test := range map[string]func(*testing.T, rig){
-		"concurrent puts": concurrentPuts, "ranges of many pages": longRanges, "refusals": refusedCalls,
-		"progress and cancel": progressAndCancel, "compaction and watchers": compactionAndWatchers, "puts too heavy to share": heavyPuts,
-	} {
-		t.Run(name, func(t *testing.T) { test(t, start(t, cluster)) })
+	cluster := duobfttest.Start(t, kv.App, duobfttest.WithClients("app"), duobfttest.WithNodeClients())
+	// Writes take the same way with or without a node.
+	t.Run("puts too heavy to share", func(t *testing.T) { heavyPuts(t, start(t, cluster)) })
+	for _, kind := range []string{"plain", "node"} {
+		for name, test := range map[string]func(*testing.T, rig){
+			"concurrent puts": concurrentPuts, "refusals": refusedCalls, "progress and cancel": progressAndCancel,
+			"compaction and watchers": compactionAndWatchers, "pages": pages, "a burst of watches": burstOfWatches,
+			"ranges of many pages": longRanges,
+		} {
+			t.Run(kind+"/"+name, func(t *testing.T) {
+				if kind == "node" {
+					test(t, startOn(t, cluster, cluster.Node(1)))
+				} else {
+					test(t, start(t, cluster))
+				}
+			})
+		}
 	}
 	t.Run("another gateway ends a lease, without the primary", func(t *testing.T) {
-		first, second := start(t, cluster), start(t, cluster)
+		first, second := start(t, cluster), startOn(t, cluster, cluster.Node(1))
 		stream := second.watch(&pb.WatchCreateRequest{Key: []byte("leased")})
 		leases := pb.NewLeaseClient(first.conn)
 		for put := false; !put; { // on a slow machine the lease may end first
@@ -103,6 +125,18 @@ func TestGateway(t *testing.T) {
 		first.gateway.Stop()
 		cluster.Stop(0)
 		expect(t, "the second event", events(stream, 2)[1].Type, mvccpb.Event_DELETE)
+	})
+	t.Run("only a serializable read needs no quorum", func(t *testing.T) {
+		r := startOn(t, cluster, cluster.Node(1))
+		revision := r.put("alone", "v")
+		must(r.Range(r.ctx, &pb.RangeRequest{Key: []byte("alone")}))
+		cluster.Stop(0)
+		cluster.Stop(2)
+		expect(t, "a stale read", must(r.Range(r.ctx, &pb.RangeRequest{Key: []byte("alone"), Serializable: true})).Kvs[0].ModRevision, revision)
+		ctx, cancel := context.WithTimeout(r.ctx, 100*time.Millisecond)
+		defer cancel()
+		_, err := r.Range(ctx, &pb.RangeRequest{Key: []byte("alone")})
+		expect(t, "a linearizable read fails", err != nil, true)
 	})
 }
 
@@ -232,7 +266,10 @@ func progressAndCancel(t *testing.T, r rig) {
 	expect(t, "an id in use is refused", must(stream.Recv()).Canceled, true)
 	_ = stream.Send(&pb.WatchRequest{RequestUnion: &pb.WatchRequest_CancelRequest{CancelRequest: &pb.WatchCancelRequest{WatchId: 7}}})
 	expect(t, "cancelled", must(stream.Recv()).Canceled, true)
-	expect(t, "watchers", r.gateway.watchers.Load(), int64(0))
+	r.gateway.feed.mu.Lock()
+	streams := len(r.gateway.feed.cursors)
+	r.gateway.feed.mu.Unlock()
+	expect(t, "streams that the feed runs for", streams, 0)
 
 	quiet := must(r.watch(&pb.WatchCreateRequest{Key: []byte("p"), ProgressNotify: true}).Recv())
 	expect(t, "a notification", []int64{int64(len(quiet.Events)), quiet.Header.Revision}, []int64{0, latest})

@@ -57,6 +57,7 @@ bash-completion package, and zsh needs compinit.`,
 var choices = map[string][]string{
 	"commit":         {"bft", "hybrid", "both"},
 	"gateway commit": {"bft", "hybrid"},
+	"serve commit":   {"bft", "hybrid"},
 	"protocol":       {"duobft", "minbft"},
 	"votes":          {"all", "linear"},
 	"primaries":      {"one", "all"},

@@ -1,5 +1,6 @@
-// Package kvgateway runs the etcd gateway as the main work of a process. It sets up the addresses, TLS
-// and metrics, and leaves etcd's API to package gateway. [New] checks the [Options], and [Server.Run] serves.
+// Package kvgateway runs the etcd gateway in a process, alone or on the process's node. It sets up the
+// addresses, TLS and metrics, and leaves etcd's API to package gateway. [New] checks the [Options],
+// [Server.Listen] takes the ports, and [Server.Run] or [Server.RunOn] serves.
 package kvgateway
 
 import (
@@ -14,14 +15,18 @@ import (
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/etcd/gateway"
 	"github.com/duobft/duobft/internal/host/metrics"
+	"github.com/duobft/duobft/internal/ops/serve"
 	"github.com/duobft/duobft/internal/ops/usage"
 	"github.com/duobft/duobft/internal/protocol/crypt"
+	"github.com/prometheus/client_golang/prometheus"
 )
 
 // Options say where a gateway listens, and whom it serves.
 type Options struct {
 	// Listen is the HOST:PORT for etcd's API. Metrics is the one for metrics and probes, or empty for none.
 	Listen, Metrics string
+	// ListenFlag is the flag that gave Listen, for errors.
+	ListenFlag string
 	// Cert, Key and ClientCA name the PEM files for mutual TLS. They may all be empty only on a loopback address.
 	Cert, Key, ClientCA string
 	Log                 *slog.Logger
@@ -29,65 +34,83 @@ type Options struct {
 
 // Server is a gateway that is ready to run.
 type Server struct {
+	// ClusterID and Level must be set before it runs. Level is that of the calls that name none.
+	ClusterID crypt.Digest
+	Level     client.Level
+
 	options Options
-	address *net.TCPAddr
 	tls     *tls.Config
+	// The address and the listener for metrics are nil if there are to be none.
+	address, metricsAddress   *net.TCPAddr
+	listener, metricsListener net.Listener
 }
 
 // New checks the options and reads the TLS files. It does not listen yet.
-func New(o Options) (*Server, error) {
-	secure, err := o.tlsConfig()
-	if err != nil {
+func New(o Options) (s *Server, err error) {
+	s = &Server{options: o}
+	if s.tls, err = o.tlsConfig(); err != nil {
 		return nil, err
 	}
-	address, err := tcpAddress("--listen", o.Listen)
-	if err != nil {
+	if s.address, err = tcpAddress(o.ListenFlag, o.Listen); err != nil {
 		return nil, err
 	}
-	if secure == nil && !address.IP.IsLoopback() {
-		return nil, usage.Errorf("--listen %s is not a loopback address, and whoever reached it could read and write every key: "+
-			"add --cert, --key and --client-ca, or listen on 127.0.0.1", o.Listen)
+	if s.tls == nil && !s.address.IP.IsLoopback() {
+		return nil, usage.Errorf("%s %s is not a loopback address, and whoever reached it could read and write every key: "+
+			"add --cert, --key and --client-ca, or listen on 127.0.0.1", o.ListenFlag, o.Listen)
 	}
-	return &Server{options: o, address: address, tls: secure}, nil
+	if o.Metrics != "" {
+		if s.metricsAddress, err = tcpAddress("--metrics", o.Metrics); err != nil {
+			return nil, err
+		}
+	}
+	return s, nil
 }
 
-// Run serves until ctx ends or the gateway fails. It sends each request through c, and waits for the given level.
-func (s *Server) Run(ctx context.Context, c *client.Client, clusterID crypt.Digest, level client.Level) error {
-	listener, err := listenFor("--listen", s.address)
-	if err != nil {
+// Listen takes the ports, so that a busy one is found before a node starts. The caller must call Close.
+func (s *Server) Listen() (err error) {
+	if s.listener, err = listenFor(s.options.ListenFlag, s.address); err != nil || s.metricsAddress == nil {
 		return err
 	}
-	g := gateway.Start(listener, gateway.Options{Client: c, ClusterID: clusterID, Level: level, TLS: s.tls, Log: s.options.Log})
+	if s.metricsListener, err = listenFor("--metrics", s.metricsAddress); err != nil {
+		s.Close()
+	}
+	return err
+}
+
+// Close frees the ports.
+func (s *Server) Close() {
+	for _, listener := range []net.Listener{s.listener, s.metricsListener} {
+		if listener != nil {
+			_ = listener.Close() // a gateway that ran has closed it
+		}
+	}
+}
+
+// Run serves through c until ctx ends or the gateway fails.
+func (s *Server) Run(ctx context.Context, c *client.Client) error {
+	return s.run(ctx, gateway.Options{Client: c}, metrics.NewRegistry(), nil)
+}
+
+// RunOn is Run on a node, from which it reads. It adds the gateway's metrics to the node's.
+func (s *Server) RunOn(ctx context.Context, n serve.Node) error {
+	return s.run(ctx, gateway.Options{Client: n.Client(), Node: n}, n.Metrics(), n.Live)
+}
+
+func (s *Server) run(ctx context.Context, o gateway.Options, registry *prometheus.Registry, live func() error) error {
+	o.ClusterID, o.Level, o.TLS, o.Log = s.ClusterID, s.Level, s.tls, s.options.Log
+	g := gateway.Start(s.listener, o)
 	defer g.Stop()
-	stopMetrics, err := s.options.serveMetrics(g)
-	if err != nil {
-		return err
+	registry.MustRegister(g.Collector())
+	if s.metricsListener != nil {
+		defer metrics.Serve(s.metricsListener, metrics.Options{Gatherer: registry, Live: live, Ready: g.Ready})()
 	}
-	defer stopMetrics()
-	s.options.Log.Info("serving etcd's API", "address", listener.Addr().String(), "commit", level.String(), "tls", s.tls != nil)
+	o.Log.Info("serving etcd's API", "address", s.listener.Addr().String(), "commit", s.Level.String(), "tls", s.tls != nil)
 	select {
 	case <-ctx.Done():
 		return nil
 	case err := <-g.Failed():
 		return err
 	}
-}
-
-func (o Options) serveMetrics(g *gateway.Gateway) (stop func(), err error) {
-	if o.Metrics == "" {
-		return func() {}, nil
-	}
-	address, err := tcpAddress("--metrics", o.Metrics)
-	if err != nil {
-		return nil, err
-	}
-	listener, err := listenFor("--metrics", address)
-	if err != nil {
-		return nil, err
-	}
-	registry := metrics.NewRegistry()
-	registry.MustRegister(g.Collector())
-	return metrics.Serve(listener, metrics.Options{Gatherer: registry, Ready: g.Ready}), nil
 }
 
 func tcpAddress(flag, text string) (*net.TCPAddr, error) {

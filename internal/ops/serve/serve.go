@@ -1,5 +1,5 @@
-// Package serve runs one or more replicas as the main work of a process. Unlike duobft.Start, it tunes
-// the garbage collector and can serve Go's profiles. Start reading at [Run].
+// Package serve runs one or more replicas, or an observer, as the main work of a process. Unlike
+// duobft.Start, it tunes the garbage collector and can serve Go's profiles. Start reading at [Run].
 package serve
 
 import (
@@ -37,17 +37,18 @@ type Options struct {
 	Metrics *string
 	// Pprof also serves Go's profiles at the metrics address.
 	Pprof bool
+	// Service, if set, runs on the replica. There must be only one.
+	Service *Service
 	// Started, if set, is called once the replicas run. Stopping, if set, is called before they are stopped after that.
 	Started, Stopping func()
 }
 
 // Run runs the replicas until ctx ends or one of them fails, and then stops them all.
 func Run(ctx context.Context, o Options) (err error) {
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(gcPercent)
-	}
+	tuneCollector()
 	ctx, halt := context.WithCancel(ctx)
 	defer halt()
+	var own Node
 	for i, dir := range slices.Concat(o.Dirs, o.Leavers) {
 		replica, startErr := o.start(dir)
 		if startErr != nil && i >= len(o.Dirs) {
@@ -61,6 +62,7 @@ func Run(ctx context.Context, o Options) (err error) {
 				err = errors.Join(err, fmt.Errorf("the replica in %s failed: %w", dir, cmp.Or(replica.Err(), stopErr)))
 			}
 		}()
+		own.Node = replica
 		go func() {
 			<-replica.Done()
 			halt()
@@ -69,12 +71,22 @@ func Run(ctx context.Context, o Options) (err error) {
 	if o.Started != nil {
 		o.Started()
 	}
-	<-ctx.Done()
+	if o.Service != nil {
+		err = o.Service.Run(ctx, own)
+	} else {
+		<-ctx.Done()
+	}
 	o.Log.Info("stopping")
 	if o.Stopping != nil {
 		o.Stopping()
 	}
-	return nil
+	return err
+}
+
+func tuneCollector() {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
 }
 
 func (o Options) start(dir string) (*node.Node, error) {
@@ -88,8 +100,18 @@ func (o Options) start(dir string) (*node.Node, error) {
 	if o.Pprof && replica.Metrics == "" {
 		return nil, usage.Errorf("--pprof needs an address to serve at: add --metrics 127.0.0.1:7500")
 	}
-	return node.Start(node.Options{
-		Replica: replica, Log: o.Log, Pprof: o.Pprof, Application: o.Application,
+	options := o.forNode()
+	options.Replica = replica
+	return node.Start(options)
+}
+
+func (o Options) forNode() node.Options {
+	options := node.Options{
+		Log: o.Log, Pprof: o.Pprof, Application: o.Application,
 		App: func(tx *state.Tx, command []byte) ([]byte, error) { return o.App((*duobft.Tx)(tx), command) },
-	})
+	}
+	if o.Service != nil {
+		options.ClientDir = o.Service.ClientDir
+	}
+	return options
 }

@@ -76,7 +76,7 @@ func connectionCommand(cmd *cobra.Command, run func(ctx context.Context, conn *C
 	})
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		conn.Out, conn.Stderr = cmd.OutOrStdout(), cmd.ErrOrStderr()
-		if err := conn.check(); err != nil {
+		if err := conn.Check(); err != nil {
 			return err
 		}
 		return run(cmd.Context(), conn, args)
@@ -86,14 +86,14 @@ func connectionCommand(cmd *cobra.Command, run func(ctx context.Context, conn *C
 
 // Open checks the flags and opens the client, which the caller must close.
 func (conn *Connection) Open() (err error) {
-	if err = conn.check(); err == nil {
+	if err = conn.Check(); err == nil {
 		conn.Client, err = client.Open(conn.Dir)
 	}
 	return err
 }
 
-// check checks the flags, and reads the client's directory.
-func (conn *Connection) check() (err error) {
+// Check checks the flags, and reads the client's directory.
+func (conn *Connection) Check() (err error) {
 	conn.Dir = cmp.Or(conn.Dir, os.Getenv("DUOBFT_DIR"))
 	switch {
 	case conn.Commit != "" && conn.Commit != CommitBFT && conn.Commit != CommitHybrid && conn.Commit != CommitBoth:

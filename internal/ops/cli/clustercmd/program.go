@@ -36,6 +36,8 @@ type App struct {
 	// Describe, if set, puts a receipt's command and result into words, and adds their JSON fields.
 	// Where it returns an empty string, the raw bytes are shown. It must quote all that it takes from the receipt.
 	Describe func(r *client.Receipt, fields output.Object) (command, result string)
+	// Service, if set, lets "serve" offer something more from its replica.
+	Service ServiceFlags
 }
 
 // canRun returns why the application cannot run under some rules, or nil.

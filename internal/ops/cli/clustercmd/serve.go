@@ -17,6 +17,10 @@ import (
 	"github.com/spf13/cobra"
 )
 
+// ServiceFlags declares on the command that runs a replica the flags of a service. The command calls
+// open before the replica starts, and release at the end. The service is nil if the flags ask for none.
+type ServiceFlags func(cmd *cobra.Command) (open func(*slog.Logger) (service *serve.Service, release func(), err error))
+
 // Serve returns the command that runs one replica of app.
 func Serve(app App) *cobra.Command {
 	cmd := &cobra.Command{
@@ -31,6 +35,10 @@ if the cluster runs another application, or has rules that this program is too o
 	address := cmd.Flags().String("metrics", "", "the `HOST:PORT` for /metrics, /healthz and /readyz; an empty value turns them off (default: as replica.toml says)")
 	profiles := cmd.Flags().Bool("pprof", false, "also serve Go's profiles at the metrics address, under /debug/pprof/")
 	logs := AddLogFlags(cmd, slog.LevelInfo)
+	var openService func(*slog.Logger) (*serve.Service, func(), error)
+	if app.Service != nil {
+		openService = app.Service(cmd)
+	}
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if err := requireDir(*dir, "a replica's directory, such as cluster/replica-0"); err != nil {
 			return err
@@ -38,9 +46,16 @@ if the cluster runs another application, or has rules that this program is too o
 		if _, port, _ := net.SplitHostPort(*address); *address != "" && !isPort(port) {
 			return usage.Errorf(`--metrics is %q: write HOST:PORT, or ":7500" for every interface`, *address)
 		}
-		return runReplicas(cmd.Context(), app, logs, serve.Options{
-			Dirs: []string{*dir}, Metrics: given(cmd.Flags(), "metrics", address), Pprof: *profiles,
-		})
+		options := serve.Options{Dirs: []string{*dir}, Metrics: given(cmd.Flags(), "metrics", address), Pprof: *profiles}
+		if openService != nil {
+			service, release, err := openService(logs.Logger())
+			if err != nil {
+				return err
+			}
+			defer release()
+			options.Service = service
+		}
+		return runReplicas(cmd.Context(), app, logs, options)
 	}
 	return cmd
 }

@@ -4,6 +4,7 @@
 package kvcmd
 
 import (
+	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/ops/cli/clustercmd"
 	"github.com/duobft/duobft/internal/ops/kvapp"
 	"github.com/duobft/duobft/kv"
@@ -14,8 +15,9 @@ import (
 var App = clustercmd.App{
 	Execute:     kv.App,
 	Application: kvapp.Application,
-	UsageErrors: []error{kv.ErrEmptyKey, kv.ErrKeyTooLarge, kv.ErrValueTooLarge},
+	UsageErrors: []error{kv.ErrEmptyKey, kv.ErrKeyTooLarge, kv.ErrValueTooLarge, client.ErrNotUpgraded},
 	Describe:    describePut,
+	Service:     etcdService,
 }
 
 // KeyCommands returns the commands that read and write keys.
