@@ -2,6 +2,7 @@ package node
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -81,10 +82,14 @@ func address(id int) string { return fmt.Sprintf("replica-%d.invalid:1", id) }
 func newFleet(t *testing.T, n int) *fleet { return newFleetUnder(t, n, cluster.Rules{}) }
 
 func newFleetUnder(t *testing.T, n int, rules cluster.Rules) *fleet {
+	return newFleetFrom(t, n, clusterdir.Plan{Rules: rules})
+}
+
+func newFleetFrom(t *testing.T, n int, plan clusterdir.Plan) *fleet {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*testTimeout)
 	t.Cleanup(cancel)
 	f := &fleet{t: t, ctx: ctx, dir: t.TempDir(), nodes: map[int]*Node{}, app: count, metrics: map[int]string{}}
-	plan := clusterdir.Plan{Settings: cluster.Settings{Faults: clusterdir.MostFaults}, Rules: rules, ViewTimeout: viewTimeout}
+	plan.Faults, plan.ViewTimeout = clusterdir.MostFaults, cmp.Or(plan.ViewTimeout, viewTimeout)
 	for id := range n {
 		plan.Addresses = append(plan.Addresses, address(id))
 	}

@@ -47,7 +47,8 @@ type host struct {
 
 // variant is the part of a host that depends on the kind of node.
 type variant interface {
-	// open sets the host's history and store, and makes the first runner.
+	// open sets the host's history, store and client. It returns the first runner if it got as far as
+	// making it, even with an error.
 	open() (*epochRunner, error)
 	// next makes the runner for the host's history, once the last runner has ended.
 	next() (*epochRunner, error)

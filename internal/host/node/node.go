@@ -77,9 +77,6 @@ func start(o Options, newCore func(replica.Options) (core, error)) (*Node, error
 
 func (h *host) start(v variant) (*Node, error) {
 	first, err := v.open()
-	if err == nil {
-		err = h.openClient(v)
-	}
 	if err != nil {
 		h.stop(err)
 		h.disconnect(v)

@@ -3,6 +3,7 @@ package node
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -10,11 +11,14 @@ import (
 	"slices"
 	"strconv"
 	"testing"
+	"time"
 
 	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/host/clientcore"
 	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/internal/host/pebblestore"
 	"github.com/duobft/duobft/internal/protocol/cluster"
+	"github.com/duobft/duobft/internal/protocol/replica"
 	"github.com/duobft/duobft/internal/protocol/state"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
@@ -58,7 +62,7 @@ func (f *fleet) wantTransfers(count int) {
 
 func TestObserverFollowsRestartsAndChanges(t *testing.T) {
 	t.Parallel()
-	f := newFleet(t, 4)
+	f := newFleetFrom(t, 4, clusterdir.Plan{ViewTimeout: replica.DefaultViewTimeout})
 	f.app = tally
 	f.start(0, 1, 2, 3)
 	must(t, f.step())
@@ -121,6 +125,34 @@ func TestObserverFollowsRestartsAndChanges(t *testing.T) {
 	}
 	f.awaitProbe(pebblestore.Observer, "/readyz", 503, "this observer hears 0 of the 1 members")
 	must(t, n.Stop())
+}
+
+func TestObserverFetchesASnapshotOnceTheLogIsPruned(t *testing.T) {
+	t.Parallel()
+	f := newFleetFrom(t, 1, clusterdir.Plan{Settings: cluster.Settings{CheckpointBytes: 1}})
+	f.app = tally
+	f.start(0)
+	for range 12 { // each block is a checkpoint
+		must(t, f.step())
+	}
+	f.awaitSeries(0, `checkpoint_height [1-9]\d+`)
+	n := f.observe(clusterdir.ClientDir(f.dir), t.TempDir())
+	f.wantFresh(n)
+	f.wantOwnClient(n)
+	f.awaitSeries(pebblestore.Observer, "transfers_completed_total "+some, fmt.Sprint("view_timeout_seconds ", viewTimeout.Seconds()))
+}
+
+func TestFaultyMembersCannotSetAnObserversViewTimeout(t *testing.T) {
+	survey := clientcore.Survey{Config: fourReplicas, Errors: []error{nil, nil, io.EOF, io.EOF}}
+	for _, timeout := range []time.Duration{time.Hour, time.Second, 2 * time.Second, 0} {
+		survey.Infos = append(survey.Infos, wire.Info{Details: &wire.Details{ViewTimeout: timeout}})
+	}
+	for _, want := range []time.Duration{0, 2 * time.Second} {
+		if got := medianViewTimeout(survey); got != want {
+			t.Errorf("got %v, want %v", got, want)
+		}
+		survey.Errors[2] = nil
+	}
 }
 
 func TestObserverNeedsPermissionAndTheRightProgram(t *testing.T) {

@@ -28,9 +28,12 @@ const epochPatience = 5 * time.Second
 // clientcore.Observer.
 type observerHost struct {
 	*host
-	// known is the longest history that the client has told of, and learnt is signalled when it grows.
-	known  atomic.Pointer[membership.History]
-	learnt chan struct{}
+	// known is the longest history that the client has told of, and viewTimeout is the members' as far
+	// as it is known. learnt is signalled when either changes.
+	known       atomic.Pointer[membership.History]
+	viewTimeout atomic.Int64
+	learnt      chan struct{}
+	surveying   sync.WaitGroup
 
 	mu      sync.Mutex
 	current *epochRunner
@@ -42,7 +45,9 @@ type observerHost struct {
 // It returns without waiting for the state.
 func Observe(dir string, o Options) (*Node, error) {
 	h := newHost(o, pebblestore.Observer, dir, func(o replica.Options) (core, error) { return replica.New(o) })
-	return h.start(&observerHost{host: h, learnt: make(chan struct{}, 1), replaced: make(chan struct{})})
+	v := &observerHost{host: h, learnt: make(chan struct{}, 1), replaced: make(chan struct{})}
+	v.viewTimeout.Store(int64(replica.DefaultViewTimeout))
+	return h.start(v)
 }
 
 // open makes every check that it can before it writes to the directory.
@@ -72,6 +77,11 @@ func (h *observerHost) open() (first *epochRunner, err error) {
 	if err := h.store.Await(func() (err error) { first, err = h.begin(latest); return err }); err != nil {
 		return nil, err
 	}
+	if err := h.openClient(h); err != nil {
+		return first, err
+	}
+	h.known.CompareAndSwap(nil, h.client.History()) // Follow does not tell of the history that the client began with
+	h.surveying.Go(h.learnViewTimeout)
 	return first, nil
 }
 
@@ -83,7 +93,7 @@ func (h *observerHost) next() (*epochRunner, error) {
 	return h.begin(latest)
 }
 
-func (*observerHost) close() {}
+func (h *observerHost) close() { h.surveying.Wait() }
 
 // admit returns the longer of other and the host's history, if the observer may run at its end. Either
 // may be out of date, so it asks the cluster before it refuses.
@@ -138,7 +148,8 @@ func (h *observerHost) begin(latest *membership.History) (*epochRunner, error) {
 		}
 	}
 	e := h.newRunner(role{index: -1, observer: true})
-	if err := h.addCore(e, replica.Options{ID: replica.ObserverID}); err != nil {
+	viewTimeout := h.viewTimeout.Load()
+	if err := h.addCore(e, replica.Options{ID: replica.ObserverID, ViewTimeout: time.Duration(viewTimeout)}); err != nil {
 		return nil, err
 	}
 	e.out = newOutbox(nil, h.monitor.timeSync(h.store.Sync))
@@ -147,8 +158,9 @@ func (h *observerHost) begin(latest *membership.History) (*epochRunner, error) {
 			h.client.Tunnel(e.config.Number, s.To, s.Envelope)
 		}
 	}
-	e.watch = func() { h.watchHistory(e) }
-	h.log.Info("running as an observer", "configuration", e.config.Number, "rules", e.config.InForce().String(), "replicas", e.config.N())
+	e.watch = func() { h.watch(e, viewTimeout) }
+	h.log.Info("running as an observer", "configuration", e.config.Number, "rules", e.config.InForce().String(), "replicas", e.config.N(),
+		"view_timeout", time.Duration(viewTimeout))
 
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -163,9 +175,9 @@ func (h *observerHost) Follow(history *membership.History) {
 	signal(h.learnt)
 }
 
-// watchHistory offers the core the update that ends its epoch, once the client has found it.
-func (h *observerHost) watchHistory(e *epochRunner) {
-	h.known.CompareAndSwap(nil, h.client.History()) // Follow does not tell of the history that the client began with
+// watch offers the core the update that ends its epoch, once the client has found it. It also ends a
+// runner whose view timeout turns out not to be the members'.
+func (h *observerHost) watch(e *epochRunner, viewTimeout int64) {
 	for {
 		if update := h.known.Load().After(membership.EpochOf(e.config)); update != nil {
 			// The members' last blocks come first. Without them, the observer would need the whole state.
@@ -173,6 +185,8 @@ func (h *observerHost) watchHistory(e *epochRunner) {
 			if err := e.offer(e.ctx, update, h.verifier); err != nil {
 				h.log.Warn("cannot follow a change; waiting for the next", "error", err)
 			}
+		} else if h.viewTimeout.Load() != viewTimeout {
+			e.end(epochEnded{})
 		}
 		select {
 		case <-e.ctx.Done():

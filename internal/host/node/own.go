@@ -81,11 +81,10 @@ func (h *host) updateClientDir() {
 }
 
 // openClient opens the node's own client, if it has one.
-func (h *host) openClient(v variant) (err error) {
+func (h *host) openClient(observer clientcore.Observer) (err error) {
 	if h.clientDir == nil {
 		return nil
 	}
-	observer, _ := v.(clientcore.Observer)
 	h.updateClientDir()
 	h.publicClient, h.client, err = clientcore.OpenPublic(h.clientDir.Dir, clientcore.Options{Dial: h.options.Dial, Node: h.own, Observer: observer})
 	if err == nil {

@@ -75,7 +75,7 @@ func (h *replicaHost) open() (*epochRunner, error) {
 	}
 	go h.watchPort()
 	h.log.Info("listening", "address", o.Listener.Addr().String(), "rules", config.InForce().String())
-	return first, nil
+	return first, h.openClient(nil)
 }
 
 func (h *replicaHost) loadClientDir() (err error) {
