@@ -152,7 +152,7 @@ func TestReadsAreBounded(t *testing.T) {
 		first, second := r.read(ctx, finalRead), r.read(t.Context(), finalRead)
 		r.begin(r)
 		abandon()
-		<-first
+		wantReason(t, <-first, "canceled")
 		if synctest.Wait(); len(r.begun) != 0 || len(r.waiting) != 1 {
 			t.Fatalf("%d batches have begun, and %d wait", len(r.begun), len(r.waiting))
 		}
