@@ -156,7 +156,7 @@ func (c *Caller) askAtOneSlot(b *batch, a *attempt) {
 				missing = append(missing, member)
 			}
 		}
-		if slot == 0 || len(c.peers)-len(missing) >= c.Config.Witnesses() {
+		if len(c.peers)-len(missing) >= c.Config.Witnesses() {
 			continue
 		}
 		if !slices.Contains(a.asked, slot) {

@@ -93,11 +93,8 @@ type viewReader struct {
 var frozenLayer = []*layer{nil}
 
 func (v *View) reader() *viewReader {
-	r := &viewReader{view: v, layeredState: layeredState{final: newFinalState(v.store, v.generation, viewCacheSlots), overlay: v.frozen.writes}}
-	if v.frozen.depth > 0 {
-		r.layers = frozenLayer
-	}
-	return r
+	final := newFinalState(v.store, v.generation, viewCacheSlots)
+	return &viewReader{view: v, layeredState: layeredState{final: final, overlay: v.frozen.writes, layers: frozenLayer}}
 }
 
 func (r *viewReader) beginTx(caller string, workLimit int) *Tx {

@@ -92,7 +92,6 @@ func (r *Reader) Advance() {
 		r.checkRounds()
 	}
 	r.rounds = slices.DeleteFunc(r.rounds, func(round *round) bool { return !r.needs(round) })
-	r.retry = r.retry && len(r.rounds) > 0
 	if r.env.Now() >= r.nextRound() {
 		r.beginRound()
 	}
@@ -115,10 +114,7 @@ func (r *Reader) endCovered() {
 		if w.ended >= w.last || len(r.rounds) == 0 || s.Ended(depth) {
 			continue
 		}
-		tips, holder := s.Tips(depth), []wire.Place(nil)
-		if !r.env.Observing() {
-			holder = r.places()
-		}
+		tips, holder := s.Tips(depth), r.places() // an observer stays at genesis, and so vouches for nothing
 		for _, round := range slices.Backward(r.rounds) {
 			if round.through > w.ended && round.CoveredBy(tips, holder) {
 				r.end(w, env.Readable{Level: w.level, Through: round.through, View: s.View(depth)})
