@@ -116,3 +116,16 @@ func TestEventsComeFromTheOwnNodeWhileItKeepsUp(t *testing.T) {
 	r.ReceiveOwn(dropped(9, 20))
 	r.expectPoll("9: oldest 20")
 }
+
+func TestOnlyTheOwnNodeAnswersALoggedQueryWhileItKeepsUp(t *testing.T) {
+	r := ownRig(t)
+	r.LogQuery(nil, wire.Final)
+	r.submit(false)
+	r.expect("request>0")
+	r.agree(reply(wire.Final, "x", 0, 1))
+	r.expect("event x final")
+	r.Tick(r.NextTick())
+	r.expect("request>0123, request>own")
+	r.agree(reply(wire.Final, "x", 1))
+	r.expect("1=x")
+}

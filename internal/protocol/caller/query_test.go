@@ -185,6 +185,7 @@ func TestDifferentResultsAreAskedForAgainAtOneSlot(t *testing.T) {
 	r.say(again, "1", 8, "new")
 	r.say(again, "2", 7, "lie")
 	r.say(again, "2", 7, "new")
+	r.say(again, "3", 7)
 	r.expect("")
 	r.say(again, "3", 7, "new")
 	r.expect("1=new")
@@ -197,7 +198,10 @@ func TestALiarCannotKeepTheSlotTooHigh(t *testing.T) {
 	r.say(q, "2", 6, "new")
 	r.say(r.expectQuery("query[a] signed at 99>123"), "1", 99)
 	r.say(q, "3", 4, "older")
-	r.say(r.expectQuery("query[a] signed at 6>013"), "1", 6, "new")
+	again := r.expectQuery("query[a] signed at 6>013")
+	r.say(again, "0", 6, "lie") // it counts once, at however many slots
+	r.Drain()
+	r.say(again, "1", 6, "new")
 	r.expect("1=new")
 }
 
@@ -210,9 +214,11 @@ func TestASilentMemberCostsOneShortWait(t *testing.T) {
 	r.say(r.expectQuery("query[a] signed>0123"), "012", 5, "x")
 	r.expect("1=x")
 	r.query(wire.Hybrid, "b")
-	if r.expectQuery("query[b] hybrid signed>0123").Probe.Urgent {
+	if q = r.expectQuery("query[b] hybrid signed>0123"); q.Probe.Urgent {
 		t.Error("a hybrid read hurries finality")
 	}
+	r.say(q, "012", 5, "y")
+	r.expect("2=y")
 }
 
 func TestAnEarlierAttemptMayStillSucceed(t *testing.T) {
@@ -282,9 +288,7 @@ func TestALoggedQueryWhoseResultWasMissedRunsAgain(t *testing.T) {
 	r.expect("request>0")
 	r.agree(reply(wire.Hybrid, "x", 2))
 	r.expect("1=x")
-	lost(wire.Final, wire.Forgotten, 2)
-	r.expect("")
-	if len(r.unlogged) > 0 {
+	if lost(wire.Final, wire.Forgotten, 2); len(r.unlogged) > 0 {
 		t.Error("an answered query waits for the log")
 	}
 }
@@ -298,11 +302,8 @@ func TestALoggedQueryWaitsForRoom(t *testing.T) {
 	r.LogQuery([]byte("b"), wire.Final)
 	r.Drain()
 	r.AbandonQuery(id)
-	if r.command(0) == nil {
-		t.Fatal("abandoning a query ended a command")
-	}
-	r.Abandon(0)
-	r.expect("request>0")
+	r.agree(reply(wire.Final, "first", 0))
+	r.expect("request>0, event first final")
 	r.agree(reply(wire.Final, "x", wire.SessionWindow))
 	r.expect("2=x")
 }

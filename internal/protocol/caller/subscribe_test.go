@@ -83,6 +83,8 @@ func TestASlowSubscriberIsAskedForNothingMore(t *testing.T) {
 
 func TestDroppedEventsNeedWitnessesToo(t *testing.T) {
 	r := subscribed(t)
+	r.agree(dropped(1, 5)) // late answers
+	r.expect("from 5>01")
 	r.Receive(0, dropped(5, 1000))
 	r.expect("")
 	r.Receive(1, dropped(5, 9))
@@ -104,8 +106,10 @@ func TestSubscriptionsAreRenewedUntilTheyEnd(t *testing.T) {
 	r := subscribed(t)
 	r.advance(renewal - 1)
 	r.expect("")
-	r.Tick(r.NextTick())
-	r.expect("from 5>0123")
+	for range 2 {
+		r.advance(min(r.NextTick()-r.now, renewal))
+		r.expect("from 5>0123")
+	}
 	r.Connected(2)
 	r.expect("from 5>2")
 
@@ -153,5 +157,11 @@ func TestTheFirstEngineIsSentNoSubscription(t *testing.T) {
 	}
 	r.expect("ready 1")
 	r.expect("")
+	next := r.Config.Draft(0)
+	upgraded(next)
+	r.Follow(next)
+	r.Connected(0)
+	r.expect("")
 	r.expectPoll("5: too old")
+	r.expect("from 5>0")
 }

@@ -13,20 +13,20 @@ import (
 // These commands make the calls that a chain's owner, the replica, makes.
 func init() {
 	register(map[string]command{
-		"propose":   (*script).propose,
-		"tick":      func(s *script, a *args) { s.tick(s.duration(a.word())); s.step() },
-		"heartbeat": (*script).heartbeat,
-		"waited":    func(s *script, a *args) { s.chain.Waited(s.duration(a.word())); s.step() },
-		"limit":     func(s *script, a *args) { s.chain.Limit(s.number(a.word())); s.step() },
-		"execute":   func(s *script, a *args) { a.each(s.execute) },
-		"restore":   (*script).restore,
-		"prune":     (*script).prune,
-		"forget":    func(s *script, a *args) { a.each(s.forget) },
-		"credit":    func(s *script, a *args) { s.credit[s.sender(a)] = int(s.number(a.word())) },
-		"untimely":  (*script).setUntimely,
-		"hurry": func(s *script, _ *args) { s.chain.Hurry(); s.step() },
+		"propose":     (*script).propose,
+		"tick":        func(s *script, a *args) { s.tick(s.duration(a.word())); s.step() },
+		"heartbeat":   (*script).heartbeat,
+		"waited":      func(s *script, a *args) { s.chain.Waited(s.duration(a.word())); s.step() },
+		"limit":       func(s *script, a *args) { s.chain.Limit(s.number(a.word())); s.step() },
+		"execute":     func(s *script, a *args) { a.each(s.execute) },
+		"restore":     (*script).restore,
+		"prune":       (*script).prune,
+		"forget":      func(s *script, a *args) { a.each(s.forget) },
+		"credit":      func(s *script, a *args) { s.credit[s.sender(a)] = int(s.number(a.word())) },
+		"untimely":    (*script).setUntimely,
+		"hurry":       func(s *script, _ *args) { s.chain.Hurry(); s.step() },
 		"send-blocks": func(s *script, a *args) { s.chain.SendBlocks(a.int("to", 9), s.ref(a.text("above", "genesis")).Height) },
-		"show":      (*script).show,
+		"show":        (*script).show,
 	})
 }
 
@@ -139,7 +139,7 @@ var queries = map[string]func(s *script) any{
 	"held":         func(s *script) any { return s.chain.Held() },
 	"can-propose":  func(s *script) any { return s.chain.CanPropose() },
 	"next-tick":    func(s *script) any { return s.fromNow(s.chain.NextTick()) },
-	"place": func(s *script) any { return s.name(s.chain.Place().Tip) + "," + s.name(s.chain.Place().Busy) },
+	"place":        func(s *script) any { return s.name(s.chain.Place().Tip) + "," + s.name(s.chain.Place().Busy) },
 	"next-block": func(s *script) any {
 		if at, timed := s.chain.NextBlockAt(); timed {
 			return s.fromNow(at)

@@ -254,3 +254,25 @@ func TestRoundsAreSignedForAWhileAfterOneFails(t *testing.T) {
 		}
 	}
 }
+
+func TestAnEmptyBlockOnItsWayEndsAnUnsignedRoundEarly(t *testing.T) {
+	const limit = time.Second
+	busy, empty := unsigned(block(1, 7), block(1, 7)), unsigned(block(1, 6), block(1, 5))
+	for name, c := range map[string]struct {
+		third, last answer
+		signed      bool
+		want        time.Duration
+	}{
+		"an empty block":      {third: level, last: empty, want: 1 + Grace},
+		"and then a busy one": {third: empty, last: busy, want: 1 + Grace},
+		"only a busy one":     {third: level, last: busy, want: limit},
+		"a signed round":      {third: level, last: empty, signed: true, want: limit},
+	} {
+		r := newRig(0)
+		r.Probe.Signed = c.signed
+		r.hear(1, 0, level, level, c.third)
+		if r.hear(2, 3, c.last); r.CoveredBy(tips, nil) || r.Due(limit) != c.want {
+			t.Errorf("%s: due at %v, want %v", name, r.Due(limit), c.want)
+		}
+	}
+}

@@ -158,7 +158,7 @@ func TestAnObserverGetsOverLostMessagesASilentMemberAndACrash(t *testing.T) {
 	o.deaf = is[*wire.Proof]
 	s.commit("a")
 	s.converge()
-	o.exchange()
+	o.pass(time.Millisecond)
 	o.deaf = from(1)
 	o.catchUp(heartbeat + heartbeat/4)
 	s.commit("a")
@@ -166,10 +166,12 @@ func TestAnObserverGetsOverLostMessagesASilentMemberAndACrash(t *testing.T) {
 	o.start()
 	o.catchUp(timeout)
 
-	// An idle member sends only statuses.
+	// When all is idle, only statuses are sent, once in a heartbeat.
 	o.pass(2 * heartbeat)
 	o.deaf = func(p *packet) bool { s.expect(statuses(p), "no %T", p.Message); return false }
 	o.pass(3 * heartbeat)
+	o.turn(func() {})
+	s.expect(len(o.sends) == 0, "nothing more from the observer")
 }
 
 func TestAnObserverFetchesASnapshotAndPrunesItsLog(t *testing.T) {
@@ -202,10 +204,14 @@ func TestAnObserverIsSentTheLastBlocksOfAConfiguration(t *testing.T) {
 		s := settled(t, changeable)
 		o := following(s)
 		s.commit("a", "a")
-		s.submit(s.change(), 0)
+		change := s.submit(s.change(), 0)
 		s.deliver()
-		update := s.nodes[0].next
+		member := s.nodes[0]
+		update := member.next
 		s.expect(update != nil, "the members have moved on")
+		member.SetOwn(change.Route())
+		s.turn(member, func() { member.SubmitOwn(change) })
+		s.expectOwn(member)
 		if missed {
 			o.deaf = proposals
 		}
@@ -261,6 +267,7 @@ func TestOnlyAllowedObserversAreAdmittedAndOnlySoMany(t *testing.T) {
 	n.Detach(first.route)
 	s.pass(heartbeat)
 	s.expect(len(first.tunnel()) == 0 && s.asker(3, 0).admitted() && !s.asker(3, 3).admitted(), "one that leaves makes room for one")
+	s.expect(len(s.everSent(positions)) == 0, "none that is refused passes for a member")
 
 	s = newStage(t, 4, func(s *stage) { s.config.Clients[0].Observer = true })
 	a := s.asker(3, 0)
@@ -338,4 +345,34 @@ func TestProofsForManyObserversAreSpaced(t *testing.T) {
 	s.pass(2 * time.Millisecond)
 	last := a.tunnel()
 	s.expect(len(last) == 1 && last[0].Message.(*wire.Proof).Ref().Height == 5, "then one for all the rest")
+}
+
+func TestTheLastBlocksGoOnceToThoseThatCanUseThem(t *testing.T) {
+	s := settled(t, changeable)
+	s.cut = is[*wire.Endorsement]
+	behind, stateless, unheard := s.asker(3, 0), s.asker(3, 0), s.asker(3, 0)
+	behind.tunnel(&wire.Status{Chains: make([]wire.Progress, 1)})
+	stateless.tunnel(&wire.Status{NeedsSnapshot: true})
+	unheard.admitted()
+	s.pass(heartbeat)
+	s.commit("a") // its proof holds the next one back
+	s.converge()
+	for _, a := range []asker{behind, stateless, unheard} {
+		a.tunnel()
+	}
+	s.submit(s.change(), 0)
+	s.pass(2 * heartbeat)
+	sent, blocksOrProofs := behind.tunnel(), either(proposals, is[*wire.Proof])
+	s.expect(countOf(proposals, sent) == 3 && countOf(blocksOrProofs, sent) == 4, "one proof and three blocks")
+	s.expect(countOf(blocksOrProofs, append(stateless.tunnel(), unheard.tunnel()...)) == 0, "none for the others")
+}
+
+func TestTheLogIsKeptForAnObserverThatIsCatchingUp(t *testing.T) {
+	s := newStage(t, 1, upgraded, frequentCheckpoints)
+	s.asker(0, 0).tunnel(&wire.Status{})
+	s.asker(0, 0).tunnel(&wire.Status{})
+	s.fill(28, 40)
+	s.expectNo(replica.LogPruned)
+	s.fill(12, 40)
+	s.expectEvent(replica.LogPruned, 0)
 }

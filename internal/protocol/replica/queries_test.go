@@ -86,6 +86,38 @@ func TestAQueryRunsOnceTheStateCoversTheReplicasPosition(t *testing.T) {
 	a.expect("slot 2 a=2, position 2", "slot 2 a=2")
 }
 
+func TestAReplyHasTheLatestPositionThatItsStateCovers(t *testing.T) {
+	for want, commands := range map[string][]string{"slot 1 a=1, position 2": nil, "slot 1 a=1, position 1": {"a"}} {
+		o := newSolo(t, 4, upgraded)
+		a, primary := o.asker(3, 0), o.nodes[0].traitor
+		first := primary.propose(o.tip, o.genesis(), o.request("a"))
+		o.hear(0, first.Proposal)
+		a.send(a.query(wire.Final, 0, "a"))
+		var requests []*wire.Request
+		for _, command := range commands {
+			requests = append(requests, o.request(command))
+		}
+		o.hear(0, primary.propose(first.Ref, o.genesis(), requests...).Proposal)
+		o.finalize(first.Ref)
+		a.expect(want)
+	}
+}
+
+func TestAHybridQueryThatWaitsForItsTurnIsNotAnsweredAfterAnAlarm(t *testing.T) {
+	s := settled(t)
+	s.submit(s.request("a"), 0)
+	s.deliver(proposals, to(3))
+	a := s.asker(3, 0)
+	for _, name := range []string{"a 600000", "a 600000", "a"} {
+		a.n.Submit(a.route, a.query(wire.Hybrid, 0, name))
+	}
+	a.n.Execute()
+	s.release(a.n)
+	heard[*wire.QueryReply](s, 3, a.route)
+	a.send(s.brokenUSIGOf(0))
+	a.expect("slot 0, position 2")
+}
+
 func TestASignedQueryCarriesTheUSIGsStatus(t *testing.T) {
 	s := settled(t)
 	a := s.asker(3, 0)

@@ -57,6 +57,32 @@ func TestAReadWaitsForWhatWasCommittedBeforeItBegan(t *testing.T) {
 	late.expect("a=2")
 }
 
+func TestNoViewIsMadeThatNoReadNeeds(t *testing.T) {
+	s := settled(t)
+	s.submit(s.request("a"), 0)
+	s.deliver(proposals, to(3))
+	for _, level := range []wire.Level{wire.Final, wire.Final, wire.Hybrid} {
+		s.read(3, level)
+		s.deliver(reading)
+	}
+	s.deliver()
+	reads := s.nodes[3].reads
+	s.expect(len(reads) == 2 && reads[0].Through == 3 && reads[1].Through == 3, "one for each level, not %+v", reads)
+}
+
+func TestAReaderThatVotesForAnEmptyBlockNeedNotWaitForIt(t *testing.T) {
+	o := newSolo(t, 4, upgraded)
+	o.runTo(1)
+	r, empty := o.read(3, wire.Final), o.nodes[0].traitor.propose(o.tip, o.genesis())
+	asked, _ := take[*wire.Probe](o)
+	for peer, tip := range []wire.Ref{empty.Ref, o.tip, o.tip} {
+		o.hear(peer, &wire.Position{Nonce: asked[0].Nonce, Chains: []wire.Place{{Tip: tip, Busy: o.tip}}})
+	}
+	r.expect("waits")
+	o.hear(0, empty.Proposal)
+	r.expect("a=")
+}
+
 func TestAFinalReadWaitsForAHybridCommitThatOneReplicaHasSeen(t *testing.T) {
 	s := settled(t)
 	s.submit(s.request("a"), 0)
@@ -105,6 +131,11 @@ func TestReadsInEveryShapeOfCluster(t *testing.T) {
 				s.deliver()
 			}
 			r.expect("a=3")
+			s.expect(len(r.n.reads) == 1, "a view for that level only")
+		}
+		s.pass(timeout)
+		for _, n := range s.nodes {
+			s.expect(n.NextTick() > s.now, "no timer is left")
 		}
 	}
 }
@@ -113,9 +144,8 @@ func TestASilentMemberDelaysOnlyTheFirstRead(t *testing.T) {
 	s := settled(t)
 	s.cut = all(reading, touching(2))
 	first := s.read(3, wire.Final)
-	s.pass(read.Grace - 1)
-	first.expect("waits")
-	s.within(time.Microsecond, "a second round", first.ended)
+	s.within(heartbeat, "a second round", first.ended)
+	s.expect(s.now == read.Grace, "a short wait")
 	second := s.read(3, wire.Hybrid)
 	s.within(0, "a signed round from the start", second.ended)
 	first.expect("a=1")
@@ -126,16 +156,21 @@ func TestASilentMemberDelaysOnlyTheFirstRead(t *testing.T) {
 	s.expect(len(rounds) == 4 && !rounds[0].Signed && rounds[1].Signed && rounds[2].Signed && !rounds[3].Signed, "signatures for a while, not %+v", rounds)
 }
 
-func TestAnAbsurdPositionDelaysAReadByAHeartbeat(t *testing.T) {
+func TestAnAbsurdPositionDelaysAFloodOfReadsByAHeartbeat(t *testing.T) {
 	s := settled(t)
 	s.tamper = func(p *packet) {
 		if m, ok := p.Message.(*wire.Position); ok && p.from == 2 {
 			m.Chains[0].Tip.View, m.Chains[0].Busy.View = 99, 99
 		}
 	}
-	r := s.read(3, wire.Final)
-	s.within(heartbeat, "the read ends", r.ended)
-	r.expect("a=1")
+	var last ownRead
+	for range 40 {
+		last = s.read(3, wire.Final)
+		s.deliver()
+	}
+	s.expect(len(s.rounds(3)) == 32, "only so many rounds at once")
+	s.within(heartbeat, "the reads end", last.ended)
+	last.expect("a=1")
 }
 
 func TestALyingMemberCannotHideAHybridCommit(t *testing.T) {

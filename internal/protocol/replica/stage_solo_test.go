@@ -74,14 +74,19 @@ func (o *solo) runTo(slot uint64) {
 		b := o.nodes[0].traitor.propose(o.tip, o.genesis(), requests...)
 		o.tip = b.Ref
 		o.hear(0, b.Proposal)
-		if o.config.Quorum() > o.config.Witnesses() {
-			o.hear(1, o.nodes[1].traitor.vote(wire.KindVote, b.Ref))
-			for peer := range o.config.Quorum() {
-				o.hear(peer, o.nodes[peer].traitor.vote(wire.KindLock, b.Ref))
-			}
-		}
+		o.finalize(b.Ref)
 	}
 	o.expect(o.Info().FinalHeight == slot, "final state at slot %d", slot)
+}
+
+// finalize gives a block that the replica has voted for whatever else makes it final.
+func (o *solo) finalize(b wire.Ref) {
+	if o.config.Quorum() > o.config.Witnesses() {
+		o.hear(1, o.nodes[1].traitor.vote(wire.KindVote, b))
+		for peer := range o.config.Quorum() {
+			o.hear(peer, o.nodes[peer].traitor.vote(wire.KindLock, b))
+		}
+	}
 }
 
 // take removes the messages of one type from sends, and returns them with their addresses.

@@ -29,6 +29,7 @@ func (s *stage) moveUSIGOutside(id int) *outside {
 	u := &outside{s: s, n: s.nodes[id], counter: counter}
 	u.n.outsideUSIG = true
 	u.n.interrupt = func(out replica.Output) bool {
+		s.expect(out.Nonces == nil || len(out.Nonces) > 0, "no empty batch of nonces")
 		if len(out.Asks) > 0 {
 			s.expect(u.asks == nil && out.Sync, "one batch at a time, behind a sync")
 			u.asks = out.Asks
