@@ -17,4 +17,7 @@
 // Reads are linearizable: a read sees every write that finished before it began. They are queries,
 // so they skip the log and write nothing to disk. Until a cluster of the last release has been
 // upgraded, its reads go through the log instead. A Client notices the upgrade by itself.
+//
+// A Client made from a node's own client reads a snapshot of that node's state, and a command's limits
+// on work and on the result do not apply. At the level [client.Stale], it asks no other replica.
 package kv

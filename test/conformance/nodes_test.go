@@ -1,6 +1,7 @@
 package conformance
 
 import (
+	"fmt"
 	"io"
 	"net/http"
 	"path/filepath"
@@ -8,6 +9,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/duobft/duobft/internal/host/clusterdir"
+	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/test/proctest"
 	clientv3 "go.etcd.io/etcd/client/v3"
 )
@@ -60,4 +63,47 @@ func TestGatewaysOnNodes(t *testing.T) {
 	observer.WaitFor(t, "the cluster answers")
 	proctest.Run(t, "client", "forbid-observer", "client", "--admin", filepath.Join(c.Dir, "admin"), "--dir", c.ClientDir()).OK(t)
 	observer.Result(t).Exits(t, 2, "the observer in", "observe")
+}
+
+func TestReadersFollowAnUpgrade(t *testing.T) {
+	ctx, c := patient(t), proctest.Init(t, 4)
+	c.Dir = filepath.Join(t.TempDir(), "first-engine")
+	must(clusterdir.Init(c.Dir, clusterdir.Plan{Settings: cluster.Settings{Faults: 1}, Rules: cluster.FirstRules, Addresses: c.Ports.Addresses}))
+	c.Start(0, 1, 2)
+	gateways := []*clientv3.Client{connect(t, startOnReplica(t, c, 3).address), connect(t, startGateway(t, c).address)}
+	proctest.Run(t, "gateway", "--dir", c.ClientDir(), "--listen", "127.0.0.1:0", "--data", t.TempDir()).Exits(t, 2, "duobft upgrade")
+	native := c.Command("watch", "k", "--from", "1").Start(t)
+	var watches []clientv3.WatchChan
+	for _, etcd := range gateways {
+		watches = append(watches, etcd.Watch(ctx, "k", clientv3.WithRev(1)))
+	}
+	// blocks writes a value, sees it arrive everywhere, and returns how many blocks some reads of it make.
+	const reads = 10
+	blocks := func(value string) uint64 {
+		c.Run("put", "k", value).OK(t)
+		native.WaitFor(t, "put k "+value)
+		for _, changes := range watches {
+			if r := <-changes; len(r.Events) != 1 || string(r.Events[0].Kv.Value) != value {
+				t.Fatalf("got %v, %v; want %s", r.Events, r.Err(), value)
+			}
+		}
+		before := c.Status().Replicas[0].FinalHeight
+		for range reads {
+			for _, etcd := range gateways {
+				if got := must(etcd.Get(ctx, "k")); string(got.Kvs[0].Value) != value {
+					t.Fatalf("read %v, want %s", got, value)
+				}
+			}
+		}
+		return c.Status().Replicas[0].FinalHeight - before
+	}
+	if made := blocks("before"); made < reads {
+		t.Errorf("under the first engine, reads made only %d blocks", made)
+	}
+	c.Run("upgrade", "--admin", clusterdir.AdminDir(c.Dir)).OK(t)
+	round := 0
+	proctest.Eventually(t, "reads and watches to make no block", func() bool {
+		round++
+		return blocks(fmt.Sprint("after", round)) == 0
+	})
 }

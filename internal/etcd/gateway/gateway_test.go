@@ -102,7 +102,7 @@ func TestGateway(t *testing.T) {
 		for name, test := range map[string]func(*testing.T, rig){
 			"concurrent puts": concurrentPuts, "refusals": refusedCalls, "progress and cancel": progressAndCancel,
 			"compaction and watchers": compactionAndWatchers, "pages": pages, "a burst of watches": burstOfWatches,
-			"ranges of many pages": longRanges,
+			"ranges of many pages": longRanges, "watches that open among writes": watchesAmongWrites,
 		} {
 			t.Run(kind+"/"+name, func(t *testing.T) {
 				if kind == "node" {

@@ -3,6 +3,8 @@ package gateway
 import (
 	"context"
 	"fmt"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -74,6 +76,44 @@ func burstOfWatches(t *testing.T, r rig) {
 	expect(t, "watchers with an event", len(seen), count)
 }
 
+// watchesAmongWrites widens the feed's range while it runs. Each watcher must get exactly the writes
+// to its key from its start on.
+func watchesAmongWrites(t *testing.T, r rig) {
+	const keys, rounds = 12, 8
+	key := func(i int) string { return fmt.Sprintf("among/%02d", i) }
+	before, stream := r.put("among", ""), r.watch()
+	written, opened := make([][]int64, keys), make(chan struct{})
+	var writers sync.WaitGroup
+	for i := range keys {
+		writers.Go(func() {
+			for round := range rounds {
+				if round == i%rounds {
+					opened <- struct{}{}
+				}
+				written[i] = append(written[i], r.put(key(i), ""))
+			}
+		})
+	}
+	for i := range keys {
+		<-opened
+		request := &pb.WatchCreateRequest{Key: []byte(key(i)), WatchId: int64(i + 1), StartRevision: before * int64(i%2)}
+		_ = stream.Send(&pb.WatchRequest{RequestUnion: &pb.WatchRequest_CreateRequest{CreateRequest: request}})
+	}
+	writers.Wait()
+	_ = stream.Send(&pb.WatchRequest{RequestUnion: &pb.WatchRequest_ProgressRequest{ProgressRequest: &pb.WatchProgressRequest{}}})
+	got := make([][]int64, keys)
+	for response := must(stream.Recv()); response.WatchId != noWatcher; response = must(stream.Recv()) {
+		i := response.WatchId - 1
+		if response.Created && i%2 == 0 {
+			written[i] = slices.DeleteFunc(written[i], func(revision int64) bool { return revision <= response.Header.Revision })
+		}
+		for _, e := range response.Events {
+			got[i] = append(got[i], e.Kv.ModRevision)
+		}
+	}
+	expect(t, "the revisions of each watcher", fmt.Sprint(got), fmt.Sprint(written))
+}
+
 // tally is a Node that counts its snapshots.
 type tally struct {
 	*duobft.Node
@@ -130,7 +170,7 @@ func TestWhatReadsCost(t *testing.T) {
 			must(pb.NewLeaseClient(r.conn).LeaseLeases(r.ctx, &pb.LeaseLeasesRequest{}))
 			must(pb.NewMaintenanceClient(r.conn).Status(r.ctx, &pb.StatusRequest{}))
 			events(r.watch(&pb.WatchCreateRequest{Key: key, RangeEnd: end, StartRevision: 1}), 20)
-			expect(t, "a poll of the leases", r.gateway.pollLeases(r.gateway.at(client.Strongest), new(int64), new(int64)), nil)
+			expect(t, "a poll of the leases", r.gateway.pollLeases(r.gateway.at(client.Strongest), new(leasePolls)), nil)
 		}
 		expect(t, "the height", height(), before)
 	})

@@ -38,6 +38,28 @@ func TestAStalledRevocationEndsTheRound(t *testing.T) {
 	})
 }
 
+func TestALeaseOutlastsAStallThatQueriesDoNotShow(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g, commands := &Gateway{runCtx: t.Context(), timers: newTimers()}, 0
+		query := func(context.Context, kvop.Txn) (kvop.Result, error) {
+			return kvop.Result{Responses: []kvop.Response{{Number: 1, Leases: []kvop.Lease{{ID: 1, TTL: 3, Stamp: 1}}}}}, nil
+		}
+		round := func(after, commandTakes time.Duration) []int {
+			time.Sleep(after)
+			due := must(g.findDue(new(leasePolls), query, func(ctx context.Context, txn kvop.Txn) (kvop.Result, error) {
+				commands++
+				time.Sleep(commandTakes)
+				return query(ctx, txn)
+			}))
+			return []int{len(due), commands}
+		}
+		expect(t, "a new lease", round(0, 0), []int{0, 0})
+		expect(t, "its time is up during a stall", round(3*time.Second, 2*stallLimit), []int{0, 1})
+		expect(t, "the extension", round(2*time.Second, 0), []int{0, 1})
+		expect(t, "its end", round(time.Second, 0), []int{1, 2})
+	})
+}
+
 type sender struct {
 	pb.Watch_WatchServer
 	send func() error

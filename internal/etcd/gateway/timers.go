@@ -121,31 +121,27 @@ func (t *timers) due(now time.Time, stalled bool) (due []kvop.Lease) {
 	return due
 }
 
+// leasePolls is what one poll of the leases leaves for the next.
+type leasePolls struct {
+	// seen is the highest stamp that has been read, and count is the number of leases.
+	seen, count int64
+	stalled     bool
+}
+
 // runTimers polls the leases, and revokes those that are due. The polls also decide whether the
 // gateway is ready.
 func (g *Gateway) runTimers() {
-	var seen, count int64
-	stalled := false
+	var p leasePolls
 	for {
-		start := time.Now()
-		err := g.pollLeases(g.at(client.Strongest), &seen, &count)
-		now := time.Now()
-		if err == nil && g.timers.anyDue(now) {
-			// Queries are answered even while a failed primary holds up renewals. Only a command shows that.
-			err = g.pollLeases(g.inLog, &seen, &count)
-		}
+		due, err := g.findDue(&p, g.at(client.Strongest), g.inLog)
 		if g.runCtx.Err() != nil {
 			return
 		}
-		g.setReady(err)
-		if stalled = stalled || err != nil || time.Since(start) > stallLimit; err == nil {
-			if stalled {
-				now = time.Now()
-			}
-			stalled = g.expire(g.runFinal, g.timers.due(now, stalled))
+		if g.setReady(err); err == nil {
+			p.stalled = g.expire(g.runFinal, due)
 		}
 		pause := idlePoll
-		if count > 0 || err != nil {
+		if p.count > 0 || err != nil {
 			pause = busyPoll
 		}
 		select {
@@ -156,22 +152,40 @@ func (g *Gateway) runTimers() {
 	}
 }
 
-// pollLeases reads the leases with stamps after seen, and updates seen and the count of leases.
-func (g *Gateway) pollLeases(run runner, seen, count *int64) error {
+// findDue polls the leases, and returns those whose time is up. Queries are answered even while a
+// failed primary holds up renewals, so before any lease ends, it polls again with a command.
+func (g *Gateway) findDue(p *leasePolls, query, command runner) ([]kvop.Lease, error) {
+	start := time.Now()
+	err := g.pollLeases(query, p)
+	now := time.Now()
+	if err == nil && g.timers.anyDue(now) {
+		err = g.pollLeases(command, p)
+	}
+	if p.stalled = p.stalled || err != nil || time.Since(start) > stallLimit; err != nil {
+		return nil, err
+	}
+	if p.stalled {
+		now = time.Now() // an extension counts from the end of the stall
+	}
+	return g.timers.due(now, p.stalled), nil
+}
+
+// pollLeases reads the leases with stamps after p.seen.
+func (g *Gateway) pollLeases(run runner, p *leasePolls) error {
 	// A revocation leaves no stamp to be found, so read the whole list when many timers are stale.
-	from, present := *seen, map[int64]bool{}
+	from, present := p.seen, map[int64]bool{}
 	timed, known := g.timers.size()
-	if timed > *count*2+1024 {
+	if timed > p.count*2+1024 {
 		from = 0
 	}
 	leases, _, err := leasesAfter(g.runCtx, run, from, func(l kvop.Lease) {
 		g.timers.observe(l, time.Now())
-		*seen, present[l.ID] = max(*seen, l.Stamp), true
+		p.seen, present[l.ID] = max(p.seen, l.Stamp), true
 	})
 	if err != nil {
 		return err
 	}
-	if *count = leases; from == 0 || leases == 0 {
+	if p.count = leases; from == 0 || leases == 0 {
 		g.timers.forget(func(l timer) bool { return l.Stamp <= known && !present[l.ID] })
 	}
 	return nil
