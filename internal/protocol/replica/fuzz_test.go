@@ -57,6 +57,11 @@ func scenes(t testing.TB) (list []scene) {
 			s.deliver(reports, from(3))
 		}))
 	}
+	s = settled(t)
+	list = append(list, record(s, 2, func() { // amid a round of reads, with more to come
+		s.read(2, wire.Final)
+		s.read(3, wire.Final)
+	}))
 	s = leftBehind(t)
 	return append(list, record(s, 3, func() { // about to fetch a snapshot
 		s.cut = chunks
@@ -87,6 +92,20 @@ func FuzzMessages(f *testing.F) {
 			}
 			f.Add(uint8(i), uint8(sender), previous, data)
 			previous = data
+		}
+		if !c.options.Config.HasQueries() {
+			continue
+		}
+		route := c.request.Route()
+		for _, m := range []wire.ToReplica{
+			&wire.Query{Route: route, Probe: wire.Probe{Signed: true}, Level: wire.Hybrid, Bodies: askFor("a")},
+			&wire.Query{Route: route, Level: wire.Final, Slot: 1, Bodies: askFor("a")},
+			&wire.Subscribe{Route: route}, &wire.Mute{Route: route},
+			&wire.Tunnel{Envelope: wire.Envelope{Message: &wire.Status{Chains: make([]wire.Progress, 1), NeedsSnapshot: true}}},
+			&wire.Tunnel{Envelope: wire.Envelope{Message: &wire.FetchChunk{Slot: 1}}},
+			&wire.Tunnel{Envelope: wire.Envelope{Message: &wire.Fetch{Height: 1}}},
+		} {
+			f.Add(uint8(i), uint8(0), wire.EncodeToReplica(m), wire.EncodeToReplica(c.request))
 		}
 	}
 	f.Fuzz(func(t *testing.T, which, sender uint8, first, second []byte) {

@@ -20,8 +20,12 @@ var (
 // "!topic size" emits an event.
 func journal(tx *state.Tx, command []byte) ([]byte, error) {
 	var name string
-	var size int
+	var size uint32
+	if len(command) == 0 {
+		return nil, nil
+	}
 	_, _ = fmt.Sscan(string(command[1:]), &name, &size) // absent is 0
+	size = min(size, wire.MaxEvent)
 	switch command[0] {
 	case '?':
 		times, _ := tx.Get([]byte(name))
