@@ -87,6 +87,9 @@ func TestEveryRuleIsNeeded(t *testing.T) {
 		unsyncedOpening: {four(1, 1, 0).crashing(2).with(OwnBroken), 14},
 		readFew:         {four(0, 1), 2},
 		readUnattested:  {four(0, 1), 2},
+		readHearsay:     {four(0, 1), 2},
+		readNoLock:      {four(0, 0, 0), 7},
+		readNoVote:      {four(0, 1), 2},
 	}
 	for _, rule := range Rules() {
 		t.Run(string(rule), func(t *testing.T) {

@@ -1,6 +1,9 @@
 package spec
 
-import "fmt"
+import (
+	"fmt"
+	"strings"
+)
 
 // check holds a state to the promises. It counts a block as committed as soon as anyone could
 // gather the signatures, and hybrid commits count unless a USIG key has leaked.
@@ -8,12 +11,12 @@ import "fmt"
 func (s *State) check(blocks []*Block) (lastView uint64, err error) {
 	hybrid := s.genesis.Order.leaked == set{}
 	// With another rule out, a stale read would hide the conflict that it leads to.
-	checksReads := s.without == "" || s.without == readFew || s.without == readUnattested
+	checksReads := s.without == "" || strings.HasPrefix(string(s.without), "read-")
 	top := s.genesis
 	for _, b := range blocks {
 		switch decided := s.decides(b, hybrid, observer{}); {
 		case decided == nil || decided == s.genesis:
-		case checksReads && s.readCanMiss(decided):
+		case checksReads && s.readCanMiss(decided, blocks):
 			return 0, fmt.Errorf("%v is committed, and a read can miss it", decided)
 		case decided.extends(top):
 			top = decided

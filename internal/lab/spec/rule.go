@@ -19,12 +19,16 @@ const (
 	unsyncedOpening Rule = "unsynced-opening"
 	readFew         Rule = "read-few"
 	readUnattested  Rule = "read-unattested"
+	readHearsay     Rule = "read-hearsay"
+	readNoLock      Rule = "read-no-lock"
+	readNoVote      Rule = "read-no-vote"
 )
 
 // Rules lists all that can be taken out.
 func Rules() []Rule {
 	return []Rule{
 		certsOnly, noSeal, noLinks, noOpening, freeOpening, noLock, blindChild, oneQC,
-		unsyncedVote, unsyncedLock, unsyncedReport, unsyncedOpening, readFew, readUnattested,
+		unsyncedVote, unsyncedLock, unsyncedReport, unsyncedOpening,
+		readFew, readUnattested, readHearsay, readNoLock, readNoVote,
 	}
 }
