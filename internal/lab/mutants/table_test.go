@@ -35,6 +35,11 @@ func always(file, condition string) []patch {
 // before puts code in front of some text.
 func before(file, text, code string) []patch { return []patch{{file, text, code + "\n" + text}} }
 
+// fewer takes one from a count, which ends some text.
+func fewer(file, text string) []patch {
+	return []patch{{file, text, text + "-map[bool]int{true: 1}[MUTANT]"}}
+}
+
 // unsynced lets a batch go to the USIG without a sync, if a condition holds.
 func unsynced(condition string) []patch {
 	const sync = "a.env.Sync()"
@@ -64,6 +69,15 @@ const (
 	rules      = "cluster/rules.go"
 	migration  = "state/migration.go"
 	request    = "replica/ordering/migration.go"
+	round      = "read/round.go"
+	prober     = "read/prober.go"
+	place      = "consensus/place.go"
+	passive    = "consensus/passive.go"
+	reader     = "replica/reads/reader.go"
+	queries    = "replica/reads/queries.go"
+	batch      = "caller/batch.go"
+	subscribe  = "caller/subscribe.go"
+	executor   = "replica/execution/execution.go"
 )
 
 // safety is the checks that mean a broken promise, or a correct replica going back on its word.
@@ -71,6 +85,7 @@ var safety = []string{"model", "durability",
 	"agreement", "hybrid promise", "false alarm", "contradiction", "unfounded lock", "unfounded commit",
 	"equal state", "equal results", "exactly once", "linearizability", "authenticity",
 	"one successor", "ended", "genesis", "sanction", "receipt", "rules", "converted once", "outvoted",
+	"stale read", "uncommitted read", "position", "read-only", "events",
 }
 
 // stranded is how a replica fails that comes back without something that it needs.
@@ -186,9 +201,7 @@ var mutants = []mutant{
 	{name: "needless-migration", patches: before(request, "if f.diverged() {", "if MUTANT { return true }"), by: []string{"silence when idle"}},
 
 	// The comparison of states.
-	{name: "few-replies", patches: []patch{
-		{comparison, "== c.env.Config.Witnesses()", "== c.env.Config.Witnesses()-map[bool]int{true: 1}[MUTANT]"},
-	}},
+	{name: "few-replies", patches: fewer(comparison, "== c.env.Config.Witnesses()")},
 	{name: "other-slot", test: "lab/sim TestLateRepliesAboutACoveredDifferenceOutvoteNobody", patches: slices.Concat(
 		never(comparison, "m.Reply && m.Slot != c.asked.Slot"), always(comparison, "peer.reply.Slot == c.asked.Slot"))},
 	{name: "unweighed-digest", patches: before(comparison, "return crypt.Hash(checkpoint.Text(c.env.Config.ID, c.env.Config.Number))", "if MUTANT { checkpoint.Weight = 0 }"),
@@ -203,4 +216,53 @@ var mutants = []mutant{
 	{name: "hasty-return", patches: before(comparison, "return slices.ContainsFunc(c.peers, c.contradicts)", "if MUTANT { _, found := c.outvoted(); return found }"),
 		test: "lab/sim TestTwoAgainstTwoStopUntilTheWrongPairIsStopped"},
 	{name: "no-repair-checkpoint", patches: before(divergence, "for peer := range t.digests.peers {", "if MUTANT { return false }"), by: []string{"repair"}},
+
+	// The read rule.
+	{name: "read-few", patches: fewer(round, "needed := r.config.Quorum()")},
+	{name: "read-unattested", patches: before(round, "if len(covered) == r.config.N() {", "if MUTANT && len(covered) >= r.config.Quorum() { return true }")},
+	{name: "unchecked-status", patches: before(round, "return r.verifier.Verify(crypt.Claim{", "if MUTANT { return true }")},
+	{name: "unbound-status", patches: before("usig/status.go", `t := crypt.NewText("status", cluster)`, "if MUTANT { s.Nonce = crypt.Digest{} }")},
+	{name: "guessable-nonce", patches: before(prober, "probe.Nonce = crypt.Hash(", "if MUTANT { p.Secret = crypt.Digest{} }")},
+	{name: "repeated-nonce", patches: off(prober, "p.rounds++")},
+	{name: "below-attested", patches: before(round, "if p.Attested[chain].Compare(", "if MUTANT { continue }")},
+	{name: "status-after-order", patches: never(round, "len(r.config.Recoveries) > 0"), test: "protocol/read TestWhatAStateCovers"},
+	{name: "read-no-lock", patches: before(place, "// An idle chain ends", "if MUTANT { place = wire.Place{Tip: c.state.LastVote, Busy: c.state.LastVote} }")},
+	{name: "read-no-vote", patches: before(place, "for range 2 * c.reach() {", "if MUTANT { return wire.Place{Tip: c.state.Lock.Ref, Busy: c.state.Lock.Ref} }")},
+	{name: "all-empty", patches: never(place, "b.header.Size > 0")},
+	{name: "read-hearsay", patches: fewer(round, "witnesses >= r.config.Witnesses()")},
+	{name: "never-empty", patches: before(round, "witnesses := 0", "if MUTANT { return false }"), by: []string{"silence when idle"}},
+	{name: "one-chain-read", patches: before(round, "if place.Tip.Above(tips[chain]) &&", "if MUTANT && chain > 0 { break }")},
+	{name: "late-joiner", patches: before(reader, "return r.issued\n", "if MUTANT && len(r.rounds) > 0 { r.rounds[len(r.rounds)-1].through = r.issued }")},
+	{name: "read-after-end", patches: never(reader, "s.Ended(depth)")},
+	{name: "query-after-end", patches: never(queries, "view.Ended()")},
+	{name: "uncommitted-view", patches: before(executor, "return x.HybridLayers()", "if MUTANT { return len(x.layers) }")},
+	{name: "hybrid-for-final", patches: never(executor, "level == wire.Final")},
+	{name: "endless-read", patches: before(reader, "r.env.EndReads(reads)", "if MUTANT && reads.View == nil { return }"), by: []string{"progress"}},
+
+	// Queries, and a node's own client.
+	{name: "few-results", patches: fewer(batch, "len(*members) == c.Config.Witnesses()")},
+	{name: "uncovered-result", patches: never(batch, "!a.CoveredBy(reply.tips, a.Places(member))")},
+	{name: "repeated-result", patches: never(batch, "slices.Contains(*members, member)")},
+	{name: "writing-query", patches: off("state/query.go", "tx.readOnly = true")},
+	{name: "unbounded-queries", patches: before("replica/reads/server.go", "if a.held+bytes > keyBytes", "if MUTANT { a.held, s.held = a.held+bytes, s.held+bytes; return true }"),
+		by: []string{"bounded queues"}},
+	{name: "leaked-view", patches: off(queries, "defer view.Release()"), by: []string{"snapshots"}},
+	{name: "uncommitted-own", patches: before(executor, "reply := wire.Reply{Level: wire.Hybrid}",
+		"for i := 0; MUTANT && i < len(l.Ran); i++ { x.clients.ReplyOwn(&l.Ran[i], wire.Hybrid) }")},
+
+	// Events.
+	{name: "few-events", patches: fewer(subscribe, "count == c.Config.Witnesses()")},
+	{name: "any-topic", patches: always(subscribe, "other[0].Topic == event.Topic")},
+	{name: "any-data", patches: always(subscribe, "bytes.Equal(other[0].Data, event.Data)")},
+	{name: "repeated-events", patches: before(subscribe, "unpolled := s.unpolled()", "if MUTANT { s.source(from).events = m.Events }")},
+	{name: "hearsay-drop", patches: before(subscribe, "return max(s.source(ownNode).oldest,", "if MUTANT { return slices.Max(claims) }")},
+	{name: "failed-events", patches: before("state/run.go", "s.revert(mark)", "if MUTANT && tx.emitted != nil { s.emitted = append(s.emitted, *tx.emitted...) }")},
+	{name: "no-renewal", patches: before(subscribe, "for from := ownNode; from < len(c.peers); from++ {", "if MUTANT { break }"), by: []string{"progress"}},
+
+	// Observers.
+	{name: "unproven-block", patches: always(passive, "c.provesFinal(m)")},
+	{name: "any-payload", patches: never(passive, "!p.Payload.Matches(&b.header)"), by: stranded},
+	{name: "any-observer", patches: always("replica/observers/observers.go", "client.Observer")},
+	{name: "early-observer", patches: never("replica/env/output.go", "!e.Config.HasQueries()")},
+	{name: "lost-proof", patches: off("replica/drain.go", "r.observers.Heartbeat()"), by: []string{"progress"}},
 }

@@ -16,6 +16,7 @@
 //   - Attacks, which the adversary makes through Byzantine replicas: adversary.go, forge*.go, relay.go and
 //     stall.go. A Byzantine client makes those of client_byzantine.go and client_floods.go.
 //   - Checks: ledger*.go on what is signed and committed, execution.go and history.go on results,
-//     reads.go and positions.go on reads, events.go on events, durable.go on syncs, succession.go on
-//     changes, divergence.go on repairs, and model*.go against the specification in package spec.
+//     reads.go and positions.go on reads, events.go on events, durable.go and snapshot.go on the store,
+//     succession.go on changes, divergence.go on repairs, and model*.go against the specification in
+//     package spec.
 package sim

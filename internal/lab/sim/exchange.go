@@ -147,6 +147,7 @@ func (h *host) switched() {
 func (h *host) closeCore() {
 	if core, ok := h.core.(interface{ Close() }); ok {
 		core.Close()
+		h.checkSnapshotsReleased()
 	}
 	if len(h.held) > 0 {
 		h.epoch.ledger.mayHaveLostOutput(h)

@@ -63,7 +63,7 @@ func (x *executionChecker) abandon(call *Call) {
 
 func (x *executionChecker) requested(m wire.ToReplica) {
 	if q, ok := m.(*wire.Query); ok {
-		x.c.reads.levels[queryID{q.Route, q.Probe.Nonce}] = q.Level
+		x.c.reads.noteQuery(q)
 	}
 	r, ok := m.(*wire.Request)
 	if !ok || len(x.requests) > 0 && x.requests[len(x.requests)-1] == r {

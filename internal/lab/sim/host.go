@@ -12,6 +12,7 @@ import (
 	"github.com/duobft/duobft/internal/protocol/crypt"
 	"github.com/duobft/duobft/internal/protocol/membership"
 	"github.com/duobft/duobft/internal/protocol/replica"
+	"github.com/duobft/duobft/internal/protocol/state"
 	"github.com/duobft/duobft/internal/protocol/storage"
 	"github.com/duobft/duobft/internal/protocol/storage/memstore"
 	"github.com/duobft/duobft/internal/protocol/wire"
@@ -91,6 +92,8 @@ type process struct {
 	finalSlot                     uint64
 	digest                        crypt.Digest
 	chainWrites                   []chainWrite // those that are not yet durable
+	// snapshots counts those of the store that are not released.
+	snapshots *int
 	// afterDrain is done once the core's output so far is held.
 	afterDrain []func()
 	// probed holds, for each nonce, how far the replica was on each chain when that came.
@@ -116,8 +119,9 @@ type heldOutput struct {
 	replica.Output
 	events  []replica.Event
 	batches int
-	// then is done in its turn.
+	// then is done in its turn, and may use view.
 	then func()
+	view *state.View
 }
 
 var errDiskFull = errors.New("simulated disk is full")
@@ -208,9 +212,10 @@ func (h *host) start() {
 
 func (h *host) options() replica.Options {
 	o := &h.c.options
+	h.snapshots = new(int)
 	return replica.Options{
 		Config: h.epoch.Config, ID: h.index, Secret: h.c.newSecret(), Verifier: verifier{},
-		Store: h.disk, App: h.app, Application: h.application(), Log: h.logger(), Observer: h.observe,
+		Store: countingStore{h.disk, h, h.snapshots}, App: h.app, Application: h.application(), Log: h.logger(), Observer: h.observe,
 		ViewTimeout: o.ViewTimeout, PoolCommands: o.PoolCommands,
 		BlockCommands: o.BlockCommands, BlockBytes: o.BlockBytes, ChunkBytes: o.ChunkBytes,
 	}

@@ -149,7 +149,7 @@ func (h *host) readAsItIs(r *read) {
 	h.withReplica(func(engine *replica.Replica) {
 		h.afterDrain = append(h.afterDrain, func() {
 			view := engine.View(r.level)
-			h.held = append(h.held, heldOutput{then: func() {
+			h.held = append(h.held, heldOutput{view: view, then: func() {
 				h.own.reads = slices.DeleteFunc(h.own.reads, func(other *ownRead) bool { return other == waiting })
 				if view == nil {
 					r.client.ask(r, false)

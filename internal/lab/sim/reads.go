@@ -138,6 +138,14 @@ func (h *host) checkNotEnded(slot uint64) {
 	}
 }
 
+func (k *readChecker) noteQuery(q *wire.Query) {
+	id := queryID{q.Route, q.Probe.Nonce}
+	if level, known := k.levels[id]; known && level != q.Level {
+		k.c.fail("position", "a client uses the nonce %s for two rounds", q.Probe.Nonce.Short())
+	}
+	k.levels[id] = q.Level
+}
+
 func (k *readChecker) checkReply(h *host, to wire.Route, m *wire.QueryReply) {
 	h.checkPosition(&m.Position)
 	if level, known := k.levels[queryID{to, m.Position.Nonce}]; known && len(m.Results) > 0 {
