@@ -17,6 +17,7 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/duobft/duobft/internal/host/clusterdir"
@@ -58,6 +59,8 @@ type Client struct {
 	protocol cluster.Protocol
 	manager  *linkManager
 	origin   time.Time
+	// ownCores counts the cores that the own node has started.
+	ownCores atomic.Uint64
 
 	// wake tells the loop that it has work. The loop ends when closing is closed, and then closes
 	// loopDone.

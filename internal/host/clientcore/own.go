@@ -48,6 +48,7 @@ func (c *Client) receiveOwn(messages []wire.ToClient) {
 }
 
 func (c *Client) ownRestarted() {
+	c.ownCores.Add(1)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.tick()
@@ -88,6 +89,7 @@ func (c *Client) tryView(ctx context.Context, level wire.Level, stale bool, use 
 	// Once the node has answered a later command, its state holds every earlier one. Only the answer's
 	// source matters, as the first rules refuse this command. An answer from the members shows nothing
 	// about the node.
+	core := c.ownCores.Load()
 	result, own := c.ask(ctx, state.NextEventQuery(), level, (*caller.Caller).LogQuery)
 	if _, refused := errors.AsType[*AppError](result.Err); result.Err != nil && !refused {
 		return true, result.Err
@@ -95,7 +97,15 @@ func (c *Client) tryView(ctx context.Context, level wire.Level, stale bool, use 
 	if !own {
 		return false, nil
 	}
-	return c.nodeView(ctx, level, true, use)
+	replaced := false
+	done, err := c.nodeView(ctx, level, true, func(view *state.View) error {
+		// A new core starts from final state, and so may lack what the one that answered had run.
+		if replaced = c.ownCores.Load() != core; replaced {
+			return nil
+		}
+		return use(view)
+	})
+	return done && !replaced, err
 }
 
 // nodeView is Node.View, with the errors of the node told apart from those of use.

@@ -18,6 +18,8 @@ type unsureNode struct {
 	receive   func([]wire.ToClient)
 	restarted func()
 	submitted chan wire.ToReplica
+	// beforeView, if set, is called before a state is given.
+	beforeView func()
 }
 
 func newUnsureNode(hasState bool) *unsureNode {
@@ -33,6 +35,9 @@ func (n *unsureNode) Submit(m wire.ToReplica) { n.submitted <- m }
 func (n *unsureNode) View(_ context.Context, _ wire.Level, stale bool, use func(*state.View) error) error {
 	if !stale || !n.hasState {
 		return ErrUseLog
+	}
+	if n.beforeView != nil {
+		n.beforeView()
 	}
 	return use(nil)
 }
@@ -63,6 +68,26 @@ func TestOnlyTheOwnNodeEndsABarrier(t *testing.T) {
 		s.answer(<-s.sent, wire.Final, wire.OK, "") // the members answer once it is repeated
 		if len(done) > 0 {
 			t.Fatalf("the members' answer ended the barrier: %v", <-done)
+		}
+		node.answer(<-s.sent, wire.OK)
+		if err := <-done; !errors.Is(err, errViewed) {
+			t.Fatalf("got %v", err)
+		}
+	})
+}
+
+// A new core starts from final state, so it may lack what its predecessor had run before the barrier.
+func TestABarrierDoesNotOutliveItsCore(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		node := newUnsureNode(true)
+		s := newScripted(t, Options{Node: node})
+		node.beforeView = func() {
+			node.beforeView = nil
+			node.restarted()
+		}
+		done := s.startView(t.Context(), false)
+		if node.answer(<-s.sent, wire.OK); len(done) > 0 {
+			t.Fatalf("the new core's state was read after the old core's answer: %v", <-done)
 		}
 		node.answer(<-s.sent, wire.OK)
 		if err := <-done; !errors.Is(err, errViewed) {
