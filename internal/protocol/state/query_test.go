@@ -32,7 +32,7 @@ func TestAQueryOfAnUnknownKindFails(t *testing.T) {
 	h := upgraded(t)
 	for _, query := range [][]byte{nil, {0}, {nextEventQuery, 0}, {nextEventQuery + 1}} {
 		result := h.run(h.flagged(h.logged(query)))[0].Results[0]
-		expect(t, fmt.Sprint(query), result.Outcome == wire.Failed && strings.Contains(string(result.Value), "of a kind"), true)
+		expect(t, fmt.Sprintf("%v", query), result.Outcome == wire.Failed && strings.Contains(string(result.Value), "of a kind"), true)
 	}
 }
 
