@@ -30,6 +30,8 @@ type operation struct {
 	key        string
 	value, old int64
 	level      client.Level
+	// reader names the server of a read by etcd's API.
+	reader string
 	// start and end are nanoseconds on the test's monotonic clock.
 	start, end int64
 	// unknown says that no answer came: the command may run at any later time, or never.

@@ -14,6 +14,7 @@ import (
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/kv"
 	"github.com/duobft/duobft/test/proctest"
+	"github.com/duobft/duobft/test/readers"
 )
 
 var seed = flag.Uint64("seed", 1, "picks the order of the faults, their victims and the clients' commands")
@@ -28,15 +29,18 @@ const (
 	liveKeys, keyUnknowns, keyOperations = 3, 3, 300
 )
 
-var levels = []client.Level{client.Hybrid, client.Strongest}
+var levels = readers.Levels
 
 // load is a set of workers that contend for a few keys, and the history that they record.
 type load struct {
-	t       *testing.T
-	clients []*client.Client
-	origin  time.Time
-	cancel  context.CancelFunc
-	workers sync.WaitGroup
+	t        *testing.T
+	clients  []*client.Client
+	origin   time.Time
+	running  context.Context
+	cancel   context.CancelFunc
+	workers  sync.WaitGroup
+	readers  []readers.Reader
+	watchers *readers.Watchers
 
 	mu      sync.Mutex
 	history []operation
@@ -53,7 +57,7 @@ type key struct {
 
 func startLoad(t *testing.T, clientDir string) *load {
 	ctx, cancel := context.WithCancel(t.Context())
-	l := &load{t: t, origin: time.Now(), cancel: cancel}
+	l := &load{t: t, origin: time.Now(), running: ctx, cancel: cancel}
 	for range 3 {
 		c, err := client.Open(clientDir, client.WithUndone(func(undone *client.UndoneError) { t.Error(undone) }))
 		if err != nil {
@@ -63,6 +67,7 @@ func startLoad(t *testing.T, clientDir string) *load {
 		l.clients = append(l.clients, c)
 	}
 	t.Cleanup(l.stop)
+	l.watchers = readers.Watch(t, readers.Stateless(l.clients[0]))
 	for worker := range patientWorkers + hastyWorkers {
 		store, level := kv.New(l.clients[worker%len(l.clients)]), levels[worker%len(levels)]
 		dice, patience := rand.New(rand.NewPCG(*seed, uint64(worker))), proctest.Patience
@@ -111,6 +116,11 @@ func (l *load) perform(ctx context.Context, patience time.Duration, store *kv.Cl
 		op.unknown = true
 		return op
 	}
+	l.record(k, op)
+	return op
+}
+
+func (l *load) record(k *key, op operation) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.history = append(l.history, op)
@@ -122,7 +132,6 @@ func (l *load) perform(ctx context.Context, patience time.Duration, store *kv.Cl
 	case op.verb == put || op.answer.ok:
 		k.latest = op.value
 	}
-	return op
 }
 
 func send(ctx context.Context, store *kv.Client, op operation) (a answer, err error) {
@@ -156,7 +165,7 @@ func (l *load) count(since int64, match func(operation) bool) (n int) {
 }
 
 func answeredAt(level client.Level) func(operation) bool {
-	return func(op operation) bool { return op.level == level && !op.unknown }
+	return func(op operation) bool { return op.level == level && !op.unknown && op.reader == "" }
 }
 
 func unanswered(op operation) bool { return op.unknown }
@@ -164,7 +173,11 @@ func unanswered(op operation) bool { return op.unknown }
 // await waits for n matching operations that begin from now on.
 func (l *load) await(what string, n int, match func(operation) bool) {
 	l.t.Helper()
-	since := l.now()
+	l.awaitSince(l.now(), what, n, match)
+}
+
+func (l *load) awaitSince(since int64, what string, n int, match func(operation) bool) {
+	l.t.Helper()
 	proctest.Eventually(l.t, what, func() bool {
 		if l.t.Failed() {
 			l.t.FailNow()
@@ -238,7 +251,7 @@ func (l *load) stop() {
 	l.workers.Wait()
 }
 
-// verify ends the load, reads every key, and checks the history and the replicas' digests.
+// verify ends the load, reads every key, and checks the history, the watchers and the replicas' digests.
 func (l *load) verify() {
 	t := l.t
 	t.Helper()
@@ -259,8 +272,11 @@ func (l *load) verify() {
 	if swaps == 0 {
 		t.Error("no swap succeeded")
 	}
-	t.Logf("linearizable: %d operations on %d keys, with %d swaps and %d unknown outcomes",
-		len(l.history), len(l.keys), swaps, l.count(0, unanswered))
+	t.Logf("linearizable: %d operations on %d keys, with %d swaps, %d unknown outcomes and %d reads by etcd's API",
+		len(l.history), len(l.keys), swaps, l.count(0, unanswered), l.count(0, func(op operation) bool { return op.reader != "" }))
+	if err := checkWatched(l.history, l.watchers.Verify(kv.New(l.clients[0]))); err != nil {
+		t.Fatal(err)
+	}
 
 	l.awaitStatus("the replicas to reach one final height", func(replicas []client.ReplicaStatus) bool {
 		for _, r := range replicas {

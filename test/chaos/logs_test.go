@@ -10,11 +10,11 @@ import (
 const installed = "installed a snapshot"
 
 // requireNoErrors catches a panic, and a divergence that self-repair would hide from the last digests.
-func requireNoErrors(t *testing.T, id int, log string) {
+func requireNoErrors(t *testing.T, who any, log string) {
 	t.Helper()
 	for line := range strings.Lines(log) {
 		if strings.Contains(line, "level=ERROR") || strings.HasPrefix(line, "panic:") || strings.HasPrefix(line, "fatal error:") {
-			t.Errorf("replica %d logged: %s", id, line)
+			t.Errorf("the log of %v has: %s", who, line)
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/host/clusterdir"
+	"github.com/duobft/duobft/test/readers"
 )
 
 // viewTimeout is long enough that a busy machine does not change the view by itself.
@@ -17,10 +18,14 @@ const viewTimeout = 4 * time.Second
 func TestPartitions(t *testing.T) {
 	const n = 4
 	c := startContainers(t, n, "--checkpoint-bytes", "4096", "--view-timeout", viewTimeout.String())
-	l := startLoad(t, clusterdir.ClientDir(c.dir))
+	clientDir := clusterdir.ClientDir(c.dir)
+	l := startLoad(t, clientDir)
+	l.read(readers.StartObserver(t, clientDir), false)
+	l.read(readers.StartGateway(t, clientDir), false)
 	settle := func(next string) {
 		l.awaitAnswers(answers)
 		l.awaitCatchUp()
+		l.awaitReaders()
 		t.Logf("%5.1f s: %s", time.Duration(l.now()).Seconds(), next)
 	}
 	// outlast keeps a partition up until replicas have had time to give up on a primary.
@@ -53,8 +58,9 @@ func TestPartitions(t *testing.T) {
 	heal = c.partition(primary.ID, (primary.ID+1)%n)
 	split := l.now()
 	outlast(func(op operation) bool { return op.level == client.Strongest })
-	if final := l.count(split, answeredAt(client.Strongest)); final > 0 {
-		t.Fatalf("%d commands sent during the split got BFT answers", final)
+	// A read needs no commit, and the client reaches both sides. The history shows whether its answer is right.
+	if final := l.count(split, func(op operation) bool { return op.verb != get && answeredAt(client.Strongest)(op) }); final > 0 {
+		t.Fatalf("%d writes sent during the split got BFT answers", final)
 	}
 	heal()
 

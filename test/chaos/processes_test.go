@@ -3,19 +3,23 @@
 package chaos
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
 	"github.com/duobft/duobft/test/proctest"
+	"github.com/duobft/duobft/test/readers"
 )
 
 func TestMain(m *testing.M) { os.Exit(proctest.Main(m)) }
 
-func TestProcessFaults(t *testing.T) { survive(t, 4) }
+func TestProcessFaults(t *testing.T) {
+	t.Parallel()
+	survive(t, 4)
+}
 
 // answers is how many commands must be answered, at each level, during a fault and after it.
 const answers = 40
@@ -23,8 +27,9 @@ const answers = 40
 // survive puts n replicas through every fault, or with -short the first few. The flags are for `duobft init`, and must leave f at least 1.
 func survive(t *testing.T, n int, flags ...string) {
 	t.Logf("-seed %d", *seed)
-	cluster := proctest.Start(t, n, append([]string{"--checkpoint-bytes", "4096", "--view-timeout", "500ms"}, flags...)...)
-	o := &ordeal{t: t, cluster: cluster, load: startLoad(t, cluster.ClientDir()), dice: rand.New(rand.NewPCG(*seed, 1<<32))}
+	cluster := proctest.Init(t, n, append([]string{"--checkpoint-bytes", "4096", "--view-timeout", "500ms"}, flags...)...)
+	o := &ordeal{t: t, cluster: cluster, dice: rand.New(rand.NewPCG(*seed, 1<<32))}
+	o.start()
 	faults := []struct {
 		name    string
 		inflict func()
@@ -34,6 +39,7 @@ func survive(t *testing.T, n int, flags ...string) {
 		{"kill a backup until the log is pruned", o.outlastLog},
 		{"freeze the primary", o.freezePrimary},
 		{"freeze a backup", o.freezeBackup},
+		{"freeze the observer", o.freezeObserver},
 		{"restart each in turn", o.roll},
 	}
 	switch {
@@ -43,13 +49,18 @@ func survive(t *testing.T, n int, flags ...string) {
 		faults = faults[:3]
 	}
 	o.load.awaitAnswers(answers)
+	o.load.awaitReaders()
 	for _, i := range o.dice.Perm(len(faults)) {
 		t.Logf("%5.1f s: %s", time.Duration(o.load.now()).Seconds(), faults[i].name)
 		faults[i].inflict()
 		o.load.awaitAnswers(answers)
 		o.load.awaitCatchUp()
+		o.load.awaitReaders()
 	}
 	o.load.verify()
+	for _, g := range []*readers.Gateway{o.observer, o.gateway} {
+		requireNoErrors(t, g, g.Process.Log())
+	}
 	cluster.Stop(cluster.All()...)
 	for id, p := range cluster.Replicas {
 		requireNoErrors(t, id, p.Log())
@@ -61,6 +72,28 @@ type ordeal struct {
 	cluster *proctest.Cluster
 	load    *load
 	dice    *rand.Rand
+	// servers has etcd's API from each replica.
+	servers           []*readers.Server
+	observer, gateway *readers.Gateway
+}
+
+// readReplicas bounds the replicas that are read all the time, which a large cluster has no CPU for.
+const readReplicas = 4
+
+func (o *ordeal) start() {
+	clientDir := o.cluster.ClientDir()
+	for id := range o.cluster.Replicas {
+		o.servers = append(o.servers, readers.NewServer(o.t, fmt.Sprint("replica ", id)))
+		o.cluster.ServeFlags[id] = o.servers[id].ServeFlags(clientDir)
+	}
+	o.cluster.Start(o.cluster.All()...)
+	o.observer, o.gateway = readers.StartObserver(o.t, clientDir), readers.StartGateway(o.t, clientDir)
+	o.load = startLoad(o.t, clientDir)
+	o.load.read(o.gateway, false)
+	o.load.read(o.observer, true)
+	for _, server := range o.servers[:min(len(o.servers), readReplicas)] {
+		o.load.read(server, true)
+	}
 }
 
 func (o *ordeal) backup() int {
@@ -84,9 +117,12 @@ func (o *ordeal) killPrimary() {
 	o.restart(old.ID)
 }
 
-// outlastLog keeps a replica down for ever longer, until it needs a snapshot to come back.
+// outlastLog keeps a replica down for ever longer, until it needs a snapshot to come back. The observer is down for all that time.
 func (o *ordeal) outlastLog() {
 	id := o.backup()
+	o.observer.Process.Kill()
+	requireNoErrors(o.t, o.observer, o.observer.Process.Log())
+	defer o.observer.Start()
 	for _, absence := range []int{10, 20, 40, 80} {
 		o.cluster.Kill(id)
 		for range absence {
@@ -110,17 +146,19 @@ func (o *ordeal) killAll() {
 
 func (o *ordeal) freezePrimary() {
 	old := o.load.awaitPrimary(0)
-	o.cluster.Signal(syscall.SIGSTOP, old.ID)
-	o.load.awaitAnswers(answers)
-	o.load.awaitPrimary(old.View + 1)
-	o.cluster.Signal(syscall.SIGCONT, old.ID)
+	o.load.pause(o.servers[old.ID], o.cluster.Replicas[old.ID], func() {
+		o.load.awaitAnswers(answers)
+		o.load.awaitPrimary(old.View + 1)
+	})
 }
 
 func (o *ordeal) freezeBackup() {
 	id := o.backup()
-	o.cluster.Signal(syscall.SIGSTOP, id)
-	o.load.awaitAnswers(5 * answers)
-	o.cluster.Signal(syscall.SIGCONT, id)
+	o.load.pauseUntilCaught(o.servers[id], o.cluster.Replicas[id], func() { o.load.awaitAnswers(4 * answers) })
+}
+
+func (o *ordeal) freezeObserver() {
+	o.load.pauseUntilCaught(o.observer.Server, o.observer.Process, func() { o.load.awaitAnswers(answers / 4) })
 }
 
 // roll does not wait for one replica to catch up before it stops the next.

@@ -19,9 +19,10 @@ import (
 
 // gateway is a `duobft gateway` process, and an etcd client of it. Every call must succeed.
 type gateway struct {
-	t    *testing.T
-	conn *grpc.ClientConn
-	kv   etcd.KVClient
+	t       *testing.T
+	conn    *grpc.ClientConn
+	kv      etcd.KVClient
+	process *proctest.Process
 }
 
 func startGateway(t *testing.T, build, clientDir string) gateway {
@@ -37,7 +38,7 @@ func startGateway(t *testing.T, build, clientDir string) gateway {
 			t.Logf("the log of the gateway on %s:\n%s", clientDir, p.Log())
 		}
 	})
-	return gateway{t, conn, etcd.NewKVClient(conn)}
+	return gateway{t, conn, etcd.NewKVClient(conn), p}
 }
 
 // patient returns the context for one call.

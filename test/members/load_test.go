@@ -10,6 +10,7 @@ import (
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/kv"
 	"github.com/duobft/duobft/test/proctest"
+	"github.com/duobft/duobft/test/readers"
 )
 
 // write gives a new key the value 1.
@@ -18,11 +19,23 @@ type write func(ctx context.Context, key string) error
 // load is a set of writers that run throughout a test. No write may fail.
 type load struct {
 	*rig
+	client  *client.Client
 	store   *kv.Client
+	running context.Context
 	stop    context.CancelFunc
-	writers sync.WaitGroup
-	// acknowledged counts each writer's writes.
-	acknowledged []atomic.Int64
+	workers sync.WaitGroup
+	// acknowledged counts each writer's writes, and seen those that a reader has found.
+	acknowledged, seen []atomic.Int64
+	// These are set by read.
+	readers  []*reader
+	watchers *readers.Watchers
+}
+
+// reader reads beside the writers.
+type reader struct {
+	readers.Reader
+	// rounds counts the times that it has read at both levels.
+	rounds atomic.Int64
 }
 
 func loadKey(writer int, n int64) string { return fmt.Sprintf("load/%d/%d", writer, n) }
@@ -32,16 +45,16 @@ func (r *rig) load(writes ...write) *load {
 	c, err := client.Open(r.path("client"))
 	check(r.t, err)
 	running, stop := context.WithCancel(context.Background())
-	l := &load{rig: r, store: kv.New(c), stop: stop}
+	l := &load{rig: r, client: c, store: kv.New(c), running: running, stop: stop}
 	for _, level := range []client.Level{client.Hybrid, client.BFT, client.Hybrid, client.BFT} {
 		writes = append(writes, func(ctx context.Context, key string) error {
 			_, err := l.store.At(level).Add(ctx, key, 1)
 			return err
 		})
 	}
-	l.acknowledged = make([]atomic.Int64, len(writes))
+	l.acknowledged, l.seen = make([]atomic.Int64, len(writes)), make([]atomic.Int64, len(writes))
 	for writer, write := range writes {
-		l.writers.Go(func() {
+		l.workers.Go(func() {
 			for n := int64(0); running.Err() == nil; n++ {
 				ctx, cancel := context.WithTimeout(r.t.Context(), proctest.Patience)
 				err := write(ctx, loadKey(writer, n))
@@ -59,19 +72,23 @@ func (r *rig) load(writes ...write) *load {
 	}
 	r.t.Cleanup(func() {
 		stop()
-		l.writers.Wait()
+		l.workers.Wait()
 		_ = c.Close()
 	})
 	l.progress()
 	return l
 }
 
-// progress waits until each writer has had a write acknowledged that began after the call.
+// progress waits until each writer, and each reader, has had an answer to something that it began after the call.
 func (l *load) progress() {
 	l.t.Helper()
 	for writer := range l.acknowledged {
 		before := l.acknowledged[writer].Load()
 		proctest.Eventually(l.t, "the writers to go on", func() bool { return l.t.Failed() || l.acknowledged[writer].Load() > before+1 })
+	}
+	for _, r := range l.readers {
+		before := r.rounds.Load()
+		proctest.Eventually(l.t, fmt.Sprint("reads through ", r), func() bool { return l.t.Failed() || r.rounds.Load() > before+1 })
 	}
 	if l.t.Failed() {
 		l.t.FailNow()
@@ -83,7 +100,7 @@ func (l *load) finish() {
 	l.t.Helper()
 	l.progress()
 	l.stop()
-	l.writers.Wait()
+	l.workers.Wait()
 	l.t.Logf("%d writes", l.requireWrites(l.store, l.counts()))
 	l.converge()
 }

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/duobft/duobft/test/proctest"
+	"github.com/duobft/duobft/test/readers"
 )
 
 // dealt is a cluster of four from `duobft init`, none of them started.
@@ -30,6 +31,7 @@ func TestFourToSevenToFour(t *testing.T) {
 	r := dealt(t, "--clients", "client,stale,lost")
 	r.start(0, 1, 2)
 	l := r.load()
+	l.read(readers.Stateless(l.client), readers.StartObserver(t, r.path("client")), readers.StartGateway(t, r.path("client")))
 	r.ask("put", "early", "1", "--receipt", r.path("early")).OK(t)
 
 	r.change("member", "add", r.joiner(4, r.addresses[4]), r.joiner(5, r.addresses[5]), r.joiner(6, r.addresses[6])).Exits(t, 0, "replica 3 at")
@@ -47,7 +49,9 @@ func TestFourToSevenToFour(t *testing.T) {
 	// Every replica that these clients know of is down. One is handed the history, and the other waits for replica 3.
 	r.run("join", "--dir", r.path("client-lost"), r.path("client")).OK(t)
 	r.ask("get", "early", "--dir", r.path("client-lost")).Prints(t, "1")
+	late := r.serveEtcd(3)
 	r.start(3)
+	l.read(late)
 	r.expect(1, 3, 4, 5, 6)
 	r.ask("put", "late", "2", "--receipt", r.path("late"), "--dir", r.path("client-stale")).OK(t)
 	for _, receipt := range []string{"early", "late"} {
@@ -55,6 +59,7 @@ func TestFourToSevenToFour(t *testing.T) {
 	}
 	r.change("member", "add", r.replicaDir(0)).Exits(t, 2, "belonged to an earlier member", "--id 7")
 	l.finish()
+	l.verifyReaders()
 }
 
 func TestPrimaryRemovedDiskLostAndUp(t *testing.T) {

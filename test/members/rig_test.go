@@ -28,6 +28,8 @@ type rig struct {
 	replicas  map[int]*proctest.Process
 	// builds names the build of each replica that does not run the one under test.
 	builds map[int]string
+	// flags holds further flags for the `duobft serve` of some replicas.
+	flags map[int][]string
 }
 
 func newRig(t *testing.T) *rig {
@@ -35,7 +37,7 @@ func newRig(t *testing.T) *rig {
 	// Not t.TempDir, whose name may be too long for a Unix socket.
 	dir, err := os.MkdirTemp("", "members-")
 	check(t, err)
-	r := &rig{t: t, dir: dir, addresses: proctest.Reserve(t, 12).Addresses, replicas: map[int]*proctest.Process{}}
+	r := &rig{t: t, dir: dir, addresses: proctest.Reserve(t, 12).Addresses, replicas: map[int]*proctest.Process{}, flags: map[int][]string{}}
 	t.Cleanup(func() {
 		_ = os.RemoveAll(dir)
 		for id, p := range r.replicas {
@@ -94,7 +96,7 @@ func (r *rig) keygen(id int, address string) string {
 func (r *rig) start(ids ...int) {
 	r.t.Helper()
 	for _, id := range ids {
-		r.replicas[id] = proctest.Command{Build: r.builds[id], Args: []string{"serve", "--dir", r.replicaDir(id)}}.Start(r.t)
+		r.replicas[id] = proctest.Command{Build: r.builds[id], Args: append([]string{"serve", "--dir", r.replicaDir(id)}, r.flags[id]...)}.Start(r.t)
 	}
 	for _, id := range ids {
 		r.replicas[id].WaitFor(r.t, proctest.Ready)

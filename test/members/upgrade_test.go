@@ -5,12 +5,14 @@ package members
 import (
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/test/proctest"
+	"github.com/duobft/duobft/test/readers"
 )
 
 var (
@@ -33,7 +35,7 @@ func TestUpgradeFromTheReleasedBuild(t *testing.T) {
 	released := proctest.BuildCommit(t, releasedCommit)
 	// The gateway and the idle client have directories of their own, so each must follow the upgrade by itself.
 	proctest.Command{Build: released, Args: []string{
-		"init", "--dir", r.dir, "--hosts", strings.Join(r.addresses[:4], ","), "--usig", "daemon", "--clients", "client,gateway,idle",
+		"init", "--dir", r.dir, "--hosts", strings.Join(r.addresses[:4], ","), "--usig", "daemon", "--clients", "client,gateway,idle,reader",
 		"--checkpoint-bytes", "65536", "--view-timeout", "500ms",
 	}}.Run(t).OK(t)
 	// Every replica runs both builds in turn, so each build meets a daemon of each build.
@@ -45,6 +47,11 @@ func TestUpgradeFromTheReleasedBuild(t *testing.T) {
 	g := startGateway(t, released, r.path("client-gateway"))
 	u, start := &upgrade{mixed: mixed{r.load(g.writer("hybrid"), g.writer("bft"))}, released: released, gateway: g}, time.Now()
 
+	// These are of this build. They start under the released rules, and must follow the upgrade with no gap.
+	newGateway := readers.StartGateway(t, r.path("client-reader"))
+	u.read(readers.Stateless(u.client), newGateway)
+	own := r.serveEtcd(1)
+
 	u.beginEvidence()
 	for _, step := range []struct {
 		name string
@@ -52,7 +59,7 @@ func TestUpgradeFromTheReleasedBuild(t *testing.T) {
 	}{
 		{"a backup of the released cluster", func() { u.saveBackup(released, releasedRules) }},
 		{"replica 0 on this build", func() { u.install(0, current) }},
-		{"replica 1 on this build", func() { u.install(1, current) }},
+		{"replica 1 on this build", func() { u.install(1, current); u.read(own) }},
 		{"too few replicas for an upgrade", u.upgradeTooEarly},
 		{"replica 0 back on the release", func() { u.install(0, released) }},
 		{"replica 0 on this build again", func() { u.install(0, current) }},
@@ -61,7 +68,6 @@ func TestUpgradeFromTheReleasedBuild(t *testing.T) {
 		{"replica 3 on this build", func() { u.resume(3, current) }},
 		{"nothing left to upgrade", u.upgradeAgain},
 		{"no way back to the release", u.refuseTheRelease},
-		{"the end of a lease's renewals", u.endRenewals},
 		{"the released tools", u.useReleasedTools},
 		{"backups of the upgraded cluster", func() { u.saveBackup(released, currentRules); u.saveBackup(current, currentRules) }},
 	} {
@@ -71,8 +77,19 @@ func TestUpgradeFromTheReleasedBuild(t *testing.T) {
 		t.Logf("%4.1f s: %s", time.Since(start).Seconds(), step.name)
 	}
 	u.finish()
+	// This build's servers of etcd's API would end the lease too, so they sleep until the released gateway has.
+	sleepers := []*proctest.Process{newGateway.Process, u.replicas[1]}
+	for _, p := range sleepers {
+		p.Signal(syscall.SIGSTOP)
+	}
+	u.endRenewals()
 	u.checkEvidence()
+	for _, p := range sleepers {
+		p.Signal(syscall.SIGCONT)
+	}
+	g.process.Kill() // it reads through the log
 	u.converge()
+	u.verifyReaders()
 	u.killSound(0, 1, 2, 3)
 }
 

@@ -25,7 +25,9 @@ type Cluster struct {
 	Ports *localhost.Ports
 	// Replicas holds the latest process of each replica, or nil before its first start.
 	Replicas []*Process
-	t        testing.TB
+	// ServeFlags holds further flags for the `duobft serve` of some replicas.
+	ServeFlags map[int][]string
+	t          testing.TB
 }
 
 // Status is the output of `duobft status --json`, declared apart from the product's so that a renamed field fails a test.
@@ -74,7 +76,7 @@ func Reserve(t testing.TB, n int) *localhost.Ports {
 // Init makes a cluster of n replicas, with further flags for `duobft init`, and starts none of them.
 func Init(t testing.TB, n int, flags ...string) *Cluster {
 	t.Helper()
-	c := &Cluster{Dir: filepath.Join(t.TempDir(), "cluster"), Ports: Reserve(t, n), Replicas: make([]*Process, n), t: t}
+	c := &Cluster{Dir: filepath.Join(t.TempDir(), "cluster"), Ports: Reserve(t, n), Replicas: make([]*Process, n), ServeFlags: map[int][]string{}, t: t}
 	args := []string{"init", "--dir", c.Dir, "--replicas", strconv.Itoa(n), "--base-port", strconv.Itoa(c.Ports.Base)}
 	Run(t, append(args, flags...)...).OK(t)
 	t.Cleanup(func() {
@@ -115,7 +117,7 @@ func (c *Cluster) ClientDir() string { return clusterdir.ClientDir(c.Dir) }
 func (c *Cluster) Start(ids ...int) {
 	c.t.Helper()
 	for _, id := range ids {
-		c.Replicas[id] = Command{Args: []string{"serve", "--dir", c.ReplicaDir(id)}}.Start(c.t)
+		c.Replicas[id] = Command{Args: append([]string{"serve", "--dir", c.ReplicaDir(id)}, c.ServeFlags[id]...)}.Start(c.t)
 	}
 	for _, id := range ids {
 		c.Replicas[id].WaitFor(c.t, Ready)
