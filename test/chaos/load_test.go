@@ -33,14 +33,15 @@ var levels = readers.Levels
 
 // load is a set of workers that contend for a few keys, and the history that they record.
 type load struct {
-	t        *testing.T
-	clients  []*client.Client
-	origin   time.Time
-	running  context.Context
-	cancel   context.CancelFunc
-	workers  sync.WaitGroup
-	readers  []readers.Reader
-	watchers *readers.Watchers
+	t          *testing.T
+	clients    []*client.Client
+	origin     time.Time
+	running    context.Context
+	cancel     context.CancelFunc
+	workers    sync.WaitGroup
+	readers    []readers.Reader
+	watchers   *readers.Watchers
+	subscriber *readers.Subscriber
 
 	mu      sync.Mutex
 	history []operation
@@ -67,7 +68,7 @@ func startLoad(t *testing.T, clientDir string) *load {
 		l.clients = append(l.clients, c)
 	}
 	t.Cleanup(l.stop)
-	l.watchers = readers.Watch(t, readers.Stateless(l.clients[0]))
+	l.watchers, l.subscriber = readers.Watch(t, readers.Stateless(l.clients[0])), readers.Subscribe(t, l.clients[1])
 	for worker := range patientWorkers + hastyWorkers {
 		store, level := kv.New(l.clients[worker%len(l.clients)]), levels[worker%len(levels)]
 		dice, patience := rand.New(rand.NewPCG(*seed, uint64(worker))), proctest.Patience
@@ -274,8 +275,11 @@ func (l *load) verify() {
 	}
 	t.Logf("linearizable: %d operations on %d keys, with %d swaps, %d unknown outcomes and %d reads by etcd's API",
 		len(l.history), len(l.keys), swaps, l.count(0, unanswered), l.count(0, func(op operation) bool { return op.reader != "" }))
-	if err := checkWatched(l.history, l.watchers.Verify(kv.New(l.clients[0]))); err != nil {
+	changes := l.watchers.Verify(kv.New(l.clients[0]))
+	if err := checkWatched(l.history, changes); err != nil {
 		t.Fatal(err)
+	} else if events := l.subscriber.Verify(changes); events != len(changes) {
+		t.Fatalf("%d changes made %d events", len(changes), events)
 	}
 
 	l.awaitStatus("the replicas to reach one final height", func(replicas []client.ReplicaStatus) bool {

@@ -70,11 +70,11 @@ func TestReadsAndIdleWatchersAddNoBlock(t *testing.T) {
 	}
 	t.Cleanup(func() { _ = c.Close() })
 	all := []readers.Reader{readers.Stateless(c), own, readers.StartObserver(t, cluster.ClientDir()), readers.StartGateway(t, cluster.ClientDir())}
-	watchers := readers.Watch(t, all...)
+	watchers, subscriber := readers.Watch(t, all...), readers.Subscribe(t, c)
 	cluster.Run("put", "key", "before").OK(t)
 	watchers.Verify(kv.New(c))
 	// This outlasts the two seconds between a gateway's checks for leases.
 	readers.RequireNoBlocks(t, c, "key", 2500*time.Millisecond, all...)
 	cluster.Run("put", "key", "after").OK(t)
-	watchers.Verify(kv.New(c))
+	subscriber.Verify(watchers.Verify(kv.New(c)))
 }

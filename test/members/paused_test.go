@@ -17,6 +17,7 @@ func TestReadersSleepThroughChanges(t *testing.T) {
 	r.start(0, 1, 2, 3)
 	observer := readers.StartObserver(t, r.path("client"))
 	l := r.load()
+	subscriber := readers.Subscribe(t, l.client)
 	l.read(readers.Stateless(l.client), stays, observer, readers.StartGateway(t, r.path("client")))
 
 	// The replica wakes in a configuration that has ended, and does not yet know that it is no member.
@@ -34,7 +35,7 @@ func TestReadersSleepThroughChanges(t *testing.T) {
 	l.pause(stays, r.replicas[1], func() { r.change("member", "add", r.joiner(6, r.addresses[6])).OK(t) })
 	r.expect(1, 1, 2, 4, 5, 6)
 	l.finish()
-	l.verifyReaders()
+	l.verifyReaders(subscriber)
 }
 
 // pause freezes a server during a change, overwrites a key, and wakes the server with reads of that key waiting.

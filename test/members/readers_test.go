@@ -69,10 +69,10 @@ func (r *rig) serveEtcd(id int) *readers.Server {
 	return server
 }
 
-// verifyReaders checks what the watchers saw, and that reads add no block. Nothing may write any more.
-func (l *load) verifyReaders() {
+// verifyReaders checks what the watchers and a subscriber saw, and that reads add no block. Nothing may write any more.
+func (l *load) verifyReaders(subscriber *readers.Subscriber) {
 	l.t.Helper()
-	l.watchers.Verify(l.store)
+	subscriber.Verify(l.watchers.Verify(l.store))
 	var all []readers.Reader
 	for _, r := range l.readers {
 		all = append(all, r.Reader)

@@ -31,6 +31,7 @@ func TestFourToSevenToFour(t *testing.T) {
 	r := dealt(t, "--clients", "client,stale,lost")
 	r.start(0, 1, 2)
 	l := r.load()
+	subscriber := readers.Subscribe(t, l.client)
 	l.read(readers.Stateless(l.client), readers.StartObserver(t, r.path("client")), readers.StartGateway(t, r.path("client")))
 	r.ask("put", "early", "1", "--receipt", r.path("early")).OK(t)
 
@@ -59,7 +60,7 @@ func TestFourToSevenToFour(t *testing.T) {
 	}
 	r.change("member", "add", r.replicaDir(0)).Exits(t, 2, "belonged to an earlier member", "--id 7")
 	l.finish()
-	l.verifyReaders()
+	l.verifyReaders(subscriber)
 }
 
 func TestPrimaryRemovedDiskLostAndUp(t *testing.T) {

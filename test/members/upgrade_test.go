@@ -3,12 +3,15 @@
 package members
 
 import (
+	"context"
+	"errors"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/internal/protocol/cluster"
 	"github.com/duobft/duobft/test/proctest"
@@ -28,6 +31,8 @@ type upgrade struct {
 	released string
 	// gateway is one released process that lives through the whole test.
 	gateway gateway
+	// subscriber starts once the cluster has events.
+	subscriber *readers.Subscriber
 }
 
 func TestUpgradeFromTheReleasedBuild(t *testing.T) {
@@ -89,7 +94,7 @@ func TestUpgradeFromTheReleasedBuild(t *testing.T) {
 	}
 	g.process.Kill() // it reads through the log
 	u.converge()
-	u.verifyReaders()
+	u.verifyReaders(u.subscriber)
 	u.killSound(0, 1, 2, 3)
 }
 
@@ -123,6 +128,11 @@ func (u *upgrade) upgradeTooEarly() {
 	u.ask("upgrade", "--admin", u.path("admin")).Exits(u.t, 1, "replica 2", "replica 3", "Nothing was sent")
 	u.progress()
 	u.requireInForce(0, releasedRules)
+	ctx, cancel := context.WithTimeout(u.t.Context(), proctest.Patience)
+	defer cancel()
+	if _, err := u.client.NextEvent(ctx); !errors.Is(err, client.ErrNotUpgraded) {
+		u.t.Fatalf("asking for events under the released rules gave %v", err)
+	}
 }
 
 func (u *upgrade) upgradeWithoutReplica3() {
@@ -134,6 +144,8 @@ func (u *upgrade) upgradeWithoutReplica3() {
 
 	const told = "the cluster has been upgraded to rules that your build lacks"
 	u.replicas[3].WaitFor(u.t, told)
+	u.progress() // so the client knows of the upgrade
+	u.subscriber = readers.Subscribe(u.t, u.client)
 	u.leaveEvidence("replica 3 left behind")
 	proctest.Eventually(u.t, "the others to leave replica 3 behind", func() bool {
 		all := u.status().Replicas

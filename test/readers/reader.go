@@ -1,7 +1,7 @@
 // Package readers gives the tests of real processes one way to read and watch through each kind of reader:
 // a client with no state, and etcd's API from a replica, an observer or a plain gateway.
 //
-// Start with [Reader]. A [Server] has etcd's API, and [Watchers] check what watches deliver.
+// Start with [Reader]. A [Server] has etcd's API, and [Watchers] and [Subscriber] check what is pushed to them.
 package readers
 
 import (
