@@ -19,6 +19,7 @@ import (
 
 	"github.com/duobft/duobft/internal/host/clusterdir"
 	"github.com/duobft/duobft/test/proctest"
+	"github.com/duobft/duobft/test/readers"
 )
 
 // containers is a cluster on a private network. Clients run on the host, and reach every replica at all times.
@@ -28,6 +29,8 @@ type containers struct {
 	name      string
 	dir       string
 	addresses []string
+	// servers has etcd's API from each replica.
+	servers []*readers.Server
 }
 
 func run(env []string, program string, args ...string) (string, error) {
@@ -85,13 +88,20 @@ func startContainers(t *testing.T, n int, flags ...string) *containers {
 	}
 	proctest.Run(t, append([]string{"init", "--dir", c.dir, "--hosts", strings.Join(hosts, ",")}, flags...)...).OK(t)
 
+	for id, address := range c.addresses {
+		file := filepath.Join(clusterdir.ReplicaDir(c.dir, id), "etcd.pem")
+		c.servers = append(c.servers, readers.NewTLSServer(t, fmt.Sprint("replica ", id), address+":2379", file))
+	}
+
 	t.Cleanup(c.removeContainers)
 	c.onEach(func(id int) []string {
 		return []string{
 			"run", "--detach", "--pull", "never", "--name", c.container(id), "--label", c.name,
 			"--network", c.name, "--ip", c.addresses[id], "--cap-drop", "ALL", "--cap-add", "NET_ADMIN",
 			"--user", fmt.Sprintf("%d:%d", os.Getuid(), os.Getgid()), "--volume", clusterdir.ReplicaDir(c.dir, id) + ":/replica",
-			c.name, "/duobft", "serve", "--dir", "/replica",
+			"--volume", clusterdir.ClientDir(c.dir) + ":/client",
+			c.name, "/duobft", "serve", "--dir", "/replica", "--etcd", c.servers[id].Address, "--client", "/client",
+			"--cert", "/replica/etcd.pem", "--key", "/replica/etcd.pem", "--client-ca", "/replica/etcd.pem",
 		}
 	})
 	for id := range n {

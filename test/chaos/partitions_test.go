@@ -22,6 +22,9 @@ func TestPartitions(t *testing.T) {
 	l := startLoad(t, clientDir)
 	l.read(readers.StartObserver(t, clientDir), false)
 	l.read(readers.StartGateway(t, clientDir), false)
+	for _, server := range c.servers {
+		l.read(server, false)
+	}
 	settle := func(next string) {
 		l.awaitAnswers(answers)
 		l.awaitCatchUp()

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	etcd "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"google.golang.org/grpc/credentials/insecure"
 
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/kv"
@@ -34,7 +35,7 @@ func (s *Server) Pause(t testing.TB, p *proctest.Process, key string, meanwhile 
 	ctx, cancel := context.WithTimeout(t.Context(), 2*proctest.Patience)
 	defer cancel()
 	var sent atomic.Int64
-	own := dial(t, s.name, s.Address, func(conn net.Conn) net.Conn { return countingConn{conn, []byte(key), &sent} })
+	own := dial(t, s.name, s.Address, insecure.NewCredentials(), func(conn net.Conn) net.Conn { return countingConn{conn, []byte(key), &sent} })
 	// This also gives a server that kept answers, or positions, something to reuse.
 	if _, _, err := own.Get(ctx, key, client.Strongest); err != nil {
 		t.Fatalf("reading through %v before its pause: %v", s, err)

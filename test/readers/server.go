@@ -12,6 +12,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
@@ -31,13 +32,14 @@ type Server struct {
 // NewServer reserves an address for a server, which the caller starts.
 func NewServer(t testing.TB, name string) *Server {
 	t.Helper()
-	return dial(t, name, proctest.Reserve(t, 1).Addresses[0], func(conn net.Conn) net.Conn { return conn })
+	return dial(t, name, proctest.Reserve(t, 1).Addresses[0], insecure.NewCredentials(), nil)
 }
 
-func dial(t testing.TB, name, address string, wrap func(net.Conn) net.Conn) *Server {
+// dial passes each new socket through wrap, unless that is nil.
+func dial(t testing.TB, name, address string, security credentials.TransportCredentials, wrap func(net.Conn) net.Conn) *Server {
 	t.Helper()
 	conn, err := grpc.NewClient("passthrough:///"+address,
-		grpc.WithTransportCredentials(insecure.NewCredentials()),
+		grpc.WithTransportCredentials(security),
 		grpc.WithDefaultCallOptions(grpc.WaitForReady(true), grpc.MaxCallRecvMsgSize(1<<28)),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1, MaxDelay: 50 * time.Millisecond},
@@ -45,8 +47,8 @@ func dial(t testing.TB, name, address string, wrap func(net.Conn) net.Conn) *Ser
 		}),
 		grpc.WithContextDialer(func(ctx context.Context, address string) (net.Conn, error) {
 			conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
-			if err != nil {
-				return nil, err
+			if err != nil || wrap == nil {
+				return conn, err
 			}
 			return wrap(conn), nil
 		}))
