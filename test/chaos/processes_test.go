@@ -38,8 +38,7 @@ func survive(t *testing.T, n int, flags ...string) {
 		{"kill all at once", o.killAll},
 		{"kill a backup until the log is pruned", o.outlastLog},
 		{"freeze the primary", o.freezePrimary},
-		{"freeze a backup", o.freezeBackup},
-		{"freeze the observer", o.freezeObserver},
+		{"freeze a backup and the observer", o.freezeBackup},
 		{"restart each in turn", o.roll},
 	}
 	switch {
@@ -154,11 +153,9 @@ func (o *ordeal) freezePrimary() {
 
 func (o *ordeal) freezeBackup() {
 	id := o.backup()
-	o.load.pauseUntilCaught(o.servers[id], o.cluster.Replicas[id], func() { o.load.awaitAnswers(4 * answers) })
-}
-
-func (o *ordeal) freezeObserver() {
-	o.load.pauseUntilCaught(o.observer.Server, o.observer.Process, func() { o.load.awaitAnswers(answers / 4) })
+	o.load.pauseUntilCaught(o.servers[id], o.cluster.Replicas[id], func() {
+		o.load.pauseUntilCaught(o.observer.Server, o.observer.Process, func() { o.load.awaitAnswers(5 * answers) })
+	})
 }
 
 // roll does not wait for one replica to catch up before it stops the next.

@@ -16,7 +16,7 @@ import (
 )
 
 // readPause leaves the machine to the workers, as a read costs far less waiting than a write.
-const readPause = 20 * time.Millisecond
+const readPause = 50 * time.Millisecond
 
 // read adds a watcher, and a worker that only reads, at both levels. stops says whether a fault stops that reader's process.
 func (l *load) read(reader readers.Reader, stops bool) {

@@ -1,13 +1,13 @@
 package readers
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"sync"
 	"testing"
 
 	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/kvstore/kvop"
 	"github.com/duobft/duobft/kv"
 	"github.com/duobft/duobft/test/proctest"
 )
@@ -73,5 +73,6 @@ func (s *Subscriber) Verify(changes []kv.Event) int {
 }
 
 func tellsOf(event client.Event, change kv.Event) bool {
-	return event.Topic == "kv" && bytes.Contains(event.Data, []byte(change.Key))
+	summary, err := kvop.DecodeSummary(event.Data)
+	return err == nil && event.Topic == kvop.Topic && summary.First == change.ModRevision && summary.Last == change.ModRevision && summary.MayTouch(change.Key, change.Key+"\x00")
 }
