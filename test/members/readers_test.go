@@ -78,4 +78,5 @@ func (l *load) verifyReaders(subscriber *readers.Subscriber) {
 		all = append(all, r.Reader)
 	}
 	readers.RequireNoBlocks(l.t, l.client, loadKey(0, 0), time.Second, all...)
+	l.watchers.Stop()
 }

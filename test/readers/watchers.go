@@ -22,20 +22,28 @@ const firstRevision = 2
 type Watchers struct {
 	t       testing.TB
 	ctx     context.Context
+	cancel  context.CancelFunc
 	running sync.WaitGroup
 
 	mu   sync.Mutex
 	logs map[Reader][]kv.Event
 }
 
-// Watch starts a watcher on each reader. They run until the test ends.
+// Watch starts a watcher on each reader. They run until Stop, or the end of the test.
 func Watch(t testing.TB, readers ...Reader) *Watchers {
-	w := &Watchers{t: t, ctx: t.Context(), logs: map[Reader][]kv.Event{}}
-	t.Cleanup(w.running.Wait)
+	w := &Watchers{t: t, logs: map[Reader][]kv.Event{}}
+	w.ctx, w.cancel = context.WithCancel(t.Context())
+	t.Cleanup(w.Stop)
 	for _, reader := range readers {
 		w.Add(reader, false)
 	}
 	return w
+}
+
+// Stop ends the watches.
+func (w *Watchers) Stop() {
+	w.cancel()
+	w.running.Wait()
 }
 
 // Add starts another watcher. If its server is one that the test stops, it goes on after its last event, as etcd's client does.
