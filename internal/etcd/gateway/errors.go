@@ -64,7 +64,7 @@ func toStatus(ctx context.Context, err error) error {
 		code = codes.PermissionDenied
 	case errors.Is(err, client.ErrNoBFT):
 		code = codes.InvalidArgument
-	case errors.Is(err, clientcore.ErrNoState):
+	case errors.Is(err, clientcore.ErrNoState), errors.Is(err, clientcore.ErrNotMember):
 		code = codes.Unavailable // another gateway may have one
 	case refused:
 		code = codes.FailedPrecondition
