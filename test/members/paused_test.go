@@ -4,12 +4,16 @@ package members
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"testing"
 
+	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/test/proctest"
 	"github.com/duobft/duobft/test/readers"
 )
+
+const pausedKey = "paused"
 
 func TestReadersSleepThroughChanges(t *testing.T) {
 	r := dealt(t)
@@ -21,42 +25,46 @@ func TestReadersSleepThroughChanges(t *testing.T) {
 	l.read(readers.Stateless(l.client), stays, observer, readers.StartGateway(t, r.path("client")))
 
 	// The replica wakes in a configuration that has ended, and does not yet know that it is no member.
-	l.pause(leaves, r.replicas[3], func() { r.change("member", "replace", "3", r.joiner(4, r.addresses[4])).OK(t) })
+	l.pause(leaves, r.replicas[3], true, func() { r.change("member", "replace", "3", r.joiner(4, r.addresses[4])).OK(t) })
 	r.replicas[3].WaitFor(t, "may be stopped")
-	l.pause(leaves, r.replicas[3], func() {})
+	if _, _, err := leaves.Get(t.Context(), pausedKey, client.Strongest); !errors.Is(err, readers.ErrUnavailable) {
+		t.Fatalf("a replica that has left must send etcd's clients to another, but a read gave %v", err)
+	}
 	r.kill(3)
 	r.expect(1, 0, 1, 2, 4)
 
-	l.pause(observer.Server, observer.Process, func() {
+	l.pause(observer.Server, observer.Process, false, func() {
 		r.change("member", "replace", "0", r.joiner(5, r.addresses[5])).OK(t)
 		r.expect(1, 1, 2, 4, 5)
 		r.kill(0)
 	})
-	l.pause(stays, r.replicas[1], func() { r.change("member", "add", r.joiner(6, r.addresses[6])).OK(t) })
+	l.pause(stays, r.replicas[1], false, func() { r.change("member", "add", r.joiner(6, r.addresses[6])).OK(t) })
 	r.expect(1, 1, 2, 4, 5, 6)
 	l.finish()
 	l.verifyReaders(subscriber)
 }
 
 // pause freezes a server during a change, overwrites a key, and wakes the server with reads of that key waiting.
-func (l *load) pause(server *readers.Server, process *proctest.Process, change func()) {
+// Each must see that write. A server that the change removes may refuse them instead.
+func (l *load) pause(server *readers.Server, process *proctest.Process, removed bool, change func()) {
 	l.t.Helper()
-	const key = "paused"
 	ctx, cancel := context.WithTimeout(l.t.Context(), 2*proctest.Patience)
 	defer cancel()
 	var latest int64
 	write := func() {
 		var err error
-		latest, err = l.store.Put(ctx, key, fmt.Append(nil, "after ", latest))
+		latest, err = l.store.Put(ctx, pausedKey, fmt.Append(nil, "after ", latest))
 		check(l.t, err)
 	}
 	write()
-	linearizable, serializable := server.Pause(l.t, process, key, func() {
+	linearizable, serializable := server.Pause(l.t, process, pausedKey, func() {
 		change()
 		write()
 	})
 	for _, a := range linearizable {
-		if a.Err != nil || a.Entry.ModRevision != latest {
+		if removed && errors.Is(a.Err, readers.ErrUnavailable) {
+			continue
+		} else if a.Err != nil || a.Entry.ModRevision != latest {
 			l.t.Fatalf("%v woke after a write at revision %d, and answered %+v", server, latest, a)
 		}
 	}
