@@ -40,6 +40,10 @@ func TestMonitoring(t *testing.T) {
 	proctest.Eventually(t, "readiness", func() bool { return probe(3, "/readyz").Stdout == "ok\n" })
 	probe(3, "/debug/pprof/heap").OK(t)
 	probe(3, "/debug/pprof/profile?seconds=121").Exits(t, 1, "at most 120")
+	gateway, ports := []string{"gateway", "--dir", c.ClientDir(), "--listen", "127.0.0.1:0", "--pprof"}, proctest.Reserve(t, 1)
+	proctest.Run(t, gateway...).Exits(t, 2, "needs an address")
+	proctest.Command{Args: append(gateway, "--metrics", ports.Metrics[0])}.Start(t).WaitFor(t, "serving etcd's API")
+	proctest.Run(t, "health", "--timeout", "1m", "http://"+ports.Metrics[0]+"/debug/pprof/heap").OK(t)
 	last.Signal(syscall.SIGTERM)
 	for line := range strings.Lines(last.Result(t).Stderr) {
 		if decode[object](t, line)["msg"] == nil {

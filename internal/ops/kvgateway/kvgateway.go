@@ -25,6 +25,8 @@ import (
 type Options struct {
 	// Listen is the HOST:PORT for etcd's API. Metrics is the one for metrics and probes, or empty for none.
 	Listen, Metrics string
+	// Pprof also serves Go's profiles at the metrics address.
+	Pprof bool
 	// ListenFlag is the flag that gave Listen, for errors.
 	ListenFlag string
 	// Cert, Key and ClientCA name the PEM files for mutual TLS. They may all be empty only on a loopback address.
@@ -62,6 +64,8 @@ func New(o Options) (s *Server, err error) {
 		if s.metricsAddress, err = tcpAddress("--metrics", o.Metrics); err != nil {
 			return nil, err
 		}
+	} else if o.Pprof {
+		return nil, usage.Errorf("--pprof needs an address to serve at: add --metrics 127.0.0.1:7600")
 	}
 	return s, nil
 }
@@ -102,7 +106,7 @@ func (s *Server) run(ctx context.Context, o gateway.Options, registry *prometheu
 	defer g.Stop()
 	registry.MustRegister(g.Collector())
 	if s.metricsListener != nil {
-		defer metrics.Serve(s.metricsListener, metrics.Options{Gatherer: registry, Live: live, Ready: g.Ready})()
+		defer metrics.Serve(s.metricsListener, metrics.Options{Gatherer: registry, Live: live, Ready: g.Ready, Pprof: s.options.Pprof})()
 	}
 	o.Log.Info("serving etcd's API", "address", s.listener.Addr().String(), "commit", s.Level.String(), "tls", s.tls != nil)
 	select {

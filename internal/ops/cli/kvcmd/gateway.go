@@ -73,6 +73,7 @@ certificates.`,
 	flags.StringVar(&g.conn.Dir, "dir", "", "the client's directory (default $DUOBFT_DIR)")
 	flags.StringVar(&g.Listen, "listen", "127.0.0.1:2379", "the `HOST:PORT` to serve on")
 	flags.StringVar(&g.Metrics, "metrics", "", "the `HOST:PORT` for /metrics, /healthz and /readyz (default: none)")
+	flags.BoolVar(&g.Pprof, "pprof", false, "also serve Go's profiles at the metrics address, under /debug/pprof/")
 	data := flags.String("data", "", "keep a verified copy of the state in `DIR`, and read from it (default: keep nothing)")
 	logs := clustercmd.AddLogFlags(cmd, slog.LevelInfo)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
