@@ -2,6 +2,7 @@ package readers
 
 import (
 	"crypto/ed25519"
+	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
@@ -30,7 +31,7 @@ func NewTLSServer(t testing.TB, name, address, file string) *Server {
 	template := &x509.Certificate{
 		IPAddresses: []net.IP{net.ParseIP(host)}, NotAfter: time.Now().Add(24 * time.Hour), IsCA: true, BasicConstraintsValid: true,
 	}
-	certificate, err := x509.CreateCertificate(nil, template, template, public, private)
+	certificate, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
 	must(err)
 	key, err := x509.MarshalPKCS8PrivateKey(private)
 	must(err)
