@@ -12,6 +12,7 @@ import (
 
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/duobfttest"
+	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
 func TestClient(t *testing.T) {
@@ -48,6 +49,15 @@ func TestClient(t *testing.T) {
 		expectError(t, err, ErrKeyTooLarge)
 		_, err = New(nil).Submit(ctx, Txn{Then: []Op{OpPut("k", append(a, 0))}})
 		expectError(t, err, ErrValueTooLarge)
+	})
+
+	t.Run("a read too large for a query is a command", func(t *testing.T) {
+		value := make([]byte, MaxValue)
+		txn := Txn{If: []Condition{IfValue("a", Equal, value), IfValue("b", Equal, value), IfValue("c", Equal, value[:60<<10])}}
+		spare := wire.MaxCommand - len(txn.toKVOp().Encode())
+		txn.If[2] = IfValue("c", Equal, value[:60<<10+spare])
+		expect(t, "its size", len(txn.toKVOp().Encode()), wire.MaxCommand)
+		expect(t, "its conditions", must(store.Txn(ctx, txn)).Succeeded, false)
 	})
 
 	t.Run("list", func(t *testing.T) {
