@@ -139,8 +139,9 @@ func (n *Node) Client() *client.Client {
 // [client.Stale] it is the final state as it is now, which needs no other replica.
 //
 // read runs on the caller's goroutine and holds up no command. It has no limit on its work, and
-// need not be deterministic. If it tries to write, or the node stops, tx ends it and Read fails. After
-// a stop the error matches [client.ErrClosed]. [Tx.Caller] is the name of the node's client, or empty.
+// need not be deterministic. If it tries to write, or goes on reading after ctx has ended or the node
+// has stopped, tx ends it and Read fails. After a stop the error matches [client.ErrClosed].
+// [Tx.Caller] is the name of the node's client, or empty.
 //
 // If the members cannot confirm in time that the state is fresh, a node that has a client passes
 // one command through the log. One that has none keeps trying until ctx ends. A replica that is not

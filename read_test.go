@@ -1,6 +1,7 @@
 package duobft_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -57,6 +58,30 @@ func TestReplicaAndObserverServeTheirOwnProgram(t *testing.T) {
 	c.Stop(0)
 	if _, err := node.Client().Do(ctx, nil, client.Strongest); !errors.Is(err, client.ErrClosed) || node.Ready() == nil {
 		t.Errorf("after a stop, the client gave %v, and Ready %v", err, node.Ready())
+	}
+}
+
+func TestAnOwnReadEndsWithItsContext(t *testing.T) {
+	cancels := make(chan context.CancelFunc, 1)
+	long := func(tx *duobft.Tx, _ []byte) ([]byte, error) {
+		(<-cancels)()
+		for range 100_000 {
+			tx.Get([]byte("key"))
+		}
+		return nil, nil
+	}
+	node := duobfttest.Start(t, long, duobfttest.WithReplicas(1), duobfttest.WithNodeClients()).Node(0)
+	for name, read := range map[string]func(context.Context) error{
+		"Read": func(ctx context.Context) error {
+			return node.Read(ctx, client.Strongest, func(tx *duobft.Tx) error { _, err := long(tx, nil); return err })
+		},
+		"Query": func(ctx context.Context) error { _, err := node.Client().Query(ctx, nil, client.Strongest); return err },
+	} {
+		ctx, cancel := context.WithCancel(t.Context())
+		cancels <- cancel
+		if err := read(ctx); !errors.Is(err, context.Canceled) {
+			t.Errorf("%s gave %v", name, err)
+		}
 	}
 }
 

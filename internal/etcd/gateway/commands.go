@@ -8,7 +8,6 @@ import (
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/internal/kvstore/kvcall"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
-	"github.com/duobft/duobft/kv"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
@@ -90,6 +89,7 @@ func (g *Gateway) read(ctx context.Context, level client.Level, use func(runner)
 			err = &client.AppError{Message: fmt.Sprintf("the read failed: %.200v", cause)}
 		}
 	}()
+	// This limits only the wait for a snapshot. Each run on it ends with its own context.
 	fresh, cancel := context.WithTimeout(ctx, commandTimeout)
 	defer cancel()
 	return g.options.Node.Read(fresh, level, func(tx *duobft.Tx) error {
@@ -97,7 +97,7 @@ func (g *Gateway) read(ctx context.Context, level client.Level, use func(runner)
 			if ctx.Err() != nil {
 				return kvop.Result{}, ctx.Err()
 			}
-			data, err := kv.App(tx, txn.Encode())
+			data, err := g.turns.run(ctx, tx, txn.Encode())
 			if err != nil {
 				err = &client.AppError{Message: err.Error()}
 			}

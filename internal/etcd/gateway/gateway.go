@@ -98,6 +98,7 @@ type Gateway struct {
 	seenFinal, seenHybrid atomic.Int64
 	// longReads limits how many calls may read ranges of several pages at once.
 	longReads chan struct{}
+	turns     turns
 	puts      [client.BFT + 1]putQueue
 	counts    counts
 	feed      feed
@@ -109,7 +110,7 @@ func Start(listener net.Listener, o Options) *Gateway {
 	g := &Gateway{
 		options: o, address: listener.Addr(), clusterID: binary.BigEndian.Uint64(o.ClusterID[:]),
 		health: health.NewServer(), failed: make(chan error, 1), longReads: make(chan struct{}, maxLongReads),
-		counts: counts{known: map[countKey]count{}}, timers: newTimers(),
+		counts: counts{known: map[countKey]count{}}, timers: newTimers(), turns: newTurns(),
 	}
 	g.feed.start = func(ctx context.Context) { g.background.Go(func() { g.runFeed(ctx) }) }
 	g.memberID = g.clusterID ^ xxhash.Sum64String(g.address.String())

@@ -12,6 +12,7 @@ import (
 	"github.com/duobft/duobft"
 	"github.com/duobft/duobft/client"
 	"github.com/duobft/duobft/duobfttest"
+	"github.com/duobft/duobft/internal/host/clientcore"
 	"github.com/duobft/duobft/internal/kvstore/kvop"
 	"github.com/duobft/duobft/internal/protocol/state"
 	"github.com/duobft/duobft/kv"
@@ -186,6 +187,35 @@ func TestWhatReadsCost(t *testing.T) {
 		expect(t, "on a node", must(own.Txn(own.ctx, heavy)).Succeeded, true)
 		_, err := plain.Txn(plain.ctx, heavy)
 		expect(t, "as a query", status.Code(err), codes.FailedPrecondition)
+	})
+	t.Run("heavy reads take turns, and end with their calls", func(t *testing.T) {
+		compare := func(key string, times int) kvop.Txn {
+			return kvop.Txn{If: slices.Repeat([]kvop.Compare{{Key: key, Target: kvop.Version, Relation: kvop.Greater}}, times)}
+		}
+		g := own.gateway
+		for range cap(g.turns) {
+			g.turns <- struct{}{}
+		}
+		must(g.at(client.Strongest)(own.ctx, compare("k/01", 1)))
+		err := g.read(own.ctx, client.Strongest, func(run runner) error {
+			ctx, cancel := context.WithTimeout(own.ctx, 20*time.Millisecond)
+			defer cancel()
+			_, err := run(ctx, compare("k/00", 1))
+			return err
+		})
+		expect(t, "with no turn free", err, context.DeadlineExceeded)
+
+		<-g.turns
+		must(g.at(client.Strongest)(own.ctx, compare("k/00", turnWork/kv.MaxValue+2)))
+		expect(t, "the turns that are held afterward", len(g.turns), cap(g.turns)-1)
+		for range cap(g.turns) - 1 {
+			<-g.turns
+		}
+	})
+	t.Run("a node with no state sends its clients elsewhere", func(t *testing.T) {
+		for _, err := range []error{clientcore.ErrNoState, clientcore.ErrNotMember} {
+			expect(t, err.Error(), status.Code(toStatus(own.ctx, err)), codes.Unavailable)
+		}
 	})
 	t.Run("a foreign record does not end the process", func(t *testing.T) {
 		must(node.Client().Do(own.ctx, []byte("damage"), client.Strongest))

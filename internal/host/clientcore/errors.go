@@ -70,6 +70,14 @@ func ReadTimedOut(ctx context.Context, detail string) error {
 	return unansweredError{fmt.Errorf("no quorum answered the read (%w); %s", ctx.Err(), detail)}
 }
 
+// ReadCutShort is like ReadTimedOut for a read that is already running. It is nil until ctx ends.
+func ReadCutShort(ctx context.Context) error {
+	if ctx.Err() == nil {
+		return nil
+	}
+	return unansweredError{fmt.Errorf("the read was cut short: %w", ctx.Err())}
+}
+
 type unansweredError struct{ error }
 
 func (e unansweredError) Unwrap() []error { return []error{e.error, ErrOutcomeUnknown} }

@@ -46,7 +46,7 @@ func (l *ownLink) View(ctx context.Context, level wire.Level, stale bool, use fu
 	err := l.reads.view(ctx, readKind{level, stale}, func(view *state.View) error {
 		served = true
 		l.monitor.ownReads.Inc()
-		return use(view)
+		return use(view.WithPause(func(int) error { return clientcore.ReadCutShort(ctx) }))
 	})
 	if !served && !stale && errors.Is(err, clientcore.ErrUseLog) {
 		l.monitor.ownReadFallbacks.Inc()

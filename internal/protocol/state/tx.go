@@ -46,6 +46,8 @@ type Tx struct {
 	readOnly  bool
 	// emitted is nil until the first event. It is a pointer because the released Tx is comparable.
 	emitted *[]wire.Event
+	// pauser is nil unless this is a node's own read.
+	pauser *pauser
 	// stopped is why the command was cut off. It outlasts the panic that
 	// unwinds the application, which the application might recover.
 	stopped error
@@ -146,6 +148,8 @@ func (tx *Tx) check() {
 		tx.stop(tx.state.final.fault)
 	case tx.state.work > tx.workLimit:
 		tx.stop(errWork)
+	case tx.pauser != nil && tx.pauser.ends(tx.state.work):
+		tx.stop(tx.pauser.err)
 	}
 }
 

@@ -32,6 +32,7 @@ type View struct {
 	slot       uint64
 	tips       []wire.Ref
 	ended      bool
+	pause      Pause
 }
 
 // frozenLayers is a copy of the highest write to each key in the lowest depth layers.
@@ -98,10 +99,14 @@ func (v *View) reader() *viewReader {
 }
 
 func (r *viewReader) beginTx(caller string, workLimit int) *Tx {
-	return &Tx{
+	tx := &Tx{
 		state: &r.layeredState, config: r.view.config, log: r.view.log, panicLogged: &r.panicLogged, progress: &r.view.progress,
 		caller: caller, workLimit: workLimit, readOnly: true,
 	}
+	if r.view.pause != nil {
+		tx.SetPause(r.view.pause)
+	}
+	return tx
 }
 
 // Read calls read with a Tx that has no limit on work, and cannot write. It passes on a panic of read's own.
@@ -115,10 +120,14 @@ func (v *View) Read(caller string, read func(*Tx) error) (err error) {
 	return read(tx)
 }
 
-// Query runs one query with no limit on its work or its result. An error is the store's.
+// Query runs one query with no limit on its work or its result. An error is the store's, or a Pause's.
 func (v *View) Query(caller string, body []byte) (result wire.Result, err error) {
 	r := v.reader()
-	result.Outcome, result.Value = r.beginTx(caller, noLimit).query(v.app, body)
+	tx := r.beginTx(caller, noLimit)
+	result.Outcome, result.Value = tx.query(v.app, body)
+	if tx.pauser != nil && tx.pauser.err != nil {
+		return wire.Result{}, tx.pauser.err
+	}
 	return result, r.final.fault
 }
 
