@@ -44,7 +44,9 @@ func (c *Chain) onProposal(from int, p *wire.Proposal) {
 		c.fetched(from, BlockFetched, ref)
 	}
 	if c.backlog.at(b.Height) == b && b.hasPayload() {
-		c.save(b)
+		if c.save(b); !fetching {
+			b.payload = nil // it is in the store, and a member could push the whole backlog
+		}
 	}
 	if first {
 		c.countProposal(b)

@@ -215,7 +215,7 @@ func stateTexts() []text {
 	}
 	backupText := func(in *onBackup) []byte { return in.Checkpoint.BackupText(&in.Config, in.Lineage) }
 	addresses := omits("Config.Replicas.Address", "each party may reach a replica by another")
-	outside := omits("Config.Leavers Config.Recoveries", "they are not part of what a configuration is")
+	outside := omits("Config.Leavers Config.Recoveries Config.Admins.Observer", "they are not part of what a configuration is")
 	upgraded := *config()
 	upgraded.Rules = cluster.Rules{Engine: 0x62, App: "app", Version: 0x63}
 	return []text{
@@ -229,7 +229,7 @@ func stateTexts() []text {
 			return new(wire.Backup).Text(&cluster.Config{ID: in.Cluster, Number: in.Config}, in.Replica, in.Route)
 		}),
 		textOf("backup", onBackup{*config(), digest(0x3f), checkpoint}, backupText, addresses, outside,
-			omits("Config.Rules.*", "the first engine records no rules")),
+			omits("Config.Rules.* Config.Clients.Observer", "the first engine records no rules and no observers")),
 		textOf("backup/rules", onBackup{upgraded, digest(0x3f), checkpoint}, backupText, addresses, outside),
 	}
 }
