@@ -26,9 +26,10 @@ func TestPartitions(t *testing.T) {
 		l.read(server, false)
 	}
 	settle := func(next string) {
+		healed := l.now()
 		l.awaitAnswers(answers)
 		l.awaitCatchUp()
-		l.awaitReaders()
+		l.awaitReaders(healed)
 		t.Logf("%5.1f s: %s", time.Duration(l.now()).Seconds(), next)
 	}
 	// outlast keeps a partition up until replicas have had time to give up on a primary.

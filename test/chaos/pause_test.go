@@ -50,11 +50,15 @@ func (l *load) pause(server *readers.Server, process *proctest.Process, meanwhil
 	return errors.Is(check(append(writes, complete(serializable))), errNotLinearizable)
 }
 
-// pauseUntilCaught repeats a pause until the server has woken with a state so old that the checker would reject a read of it.
+// pauseUntilCaught pauses a server until it has woken with a state so old that the checker rejects a read of it.
+// Only the first pause calls meanwhile.
 func (l *load) pauseUntilCaught(server *readers.Server, process *proctest.Process, meanwhile func()) {
 	l.t.Helper()
 	proctest.Eventually(l.t, fmt.Sprintf("a serializable read through %v to be caught as stale", server), func() bool {
-		return l.pause(server, process, meanwhile)
+		caught := l.pause(server, process, meanwhile)
+		l.t.Logf("%v woke, and its serializable read was caught as stale: %t", server, caught)
+		meanwhile = func() { l.awaitAnswers(10) }
+		return caught
 	})
 }
 

@@ -18,18 +18,19 @@ func TestMain(m *testing.M) { os.Exit(proctest.Main(m)) }
 
 func TestProcessFaults(t *testing.T) {
 	t.Parallel()
-	survive(t, 4)
+	survive(t, 4, 1)
 }
 
 // answers is how many commands must be answered, at each level, during a fault and after it.
 const answers = 40
 
-// survive puts n replicas through every fault, or with -short the first few. The flags are for `duobft init`, and must leave f at least 1.
-func survive(t *testing.T, n int, flags ...string) {
+// survive puts n replicas through every fault, or with -short the first few. The first few replicas, as many as read says,
+// are read and watched all the time, which costs much CPU. The flags are for `duobft init`, and must leave f at least 1.
+func survive(t *testing.T, n, read int, flags ...string) {
 	t.Logf("-seed %d", *seed)
 	cluster := proctest.Init(t, n, append([]string{"--checkpoint-bytes", "4096", "--view-timeout", "500ms"}, flags...)...)
 	o := &ordeal{t: t, cluster: cluster, dice: rand.New(rand.NewPCG(*seed, 1<<32))}
-	o.start()
+	o.start(read)
 	faults := []struct {
 		name    string
 		inflict func()
@@ -48,13 +49,14 @@ func survive(t *testing.T, n int, flags ...string) {
 		faults = faults[:3]
 	}
 	o.load.awaitAnswers(answers)
-	o.load.awaitReaders()
+	o.load.awaitReaders(0)
 	for _, i := range o.dice.Perm(len(faults)) {
 		t.Logf("%5.1f s: %s", time.Duration(o.load.now()).Seconds(), faults[i].name)
 		faults[i].inflict()
+		mended := o.load.now()
 		o.load.awaitAnswers(answers)
 		o.load.awaitCatchUp()
-		o.load.awaitReaders()
+		o.load.awaitReaders(mended)
 	}
 	o.load.verify()
 	for _, g := range []*readers.Gateway{o.observer, o.gateway} {
@@ -76,10 +78,7 @@ type ordeal struct {
 	observer, gateway *readers.Gateway
 }
 
-// readReplicas bounds the replicas that are read all the time, which a large cluster has no CPU for.
-const readReplicas = 4
-
-func (o *ordeal) start() {
+func (o *ordeal) start(read int) {
 	clientDir := o.cluster.ClientDir()
 	for id := range o.cluster.Replicas {
 		o.servers = append(o.servers, readers.NewServer(o.t, fmt.Sprint("replica ", id)))
@@ -90,7 +89,7 @@ func (o *ordeal) start() {
 	o.load = startLoad(o.t, clientDir)
 	o.load.read(o.gateway, false)
 	o.load.read(o.observer, true)
-	for _, server := range o.servers[:min(len(o.servers), readReplicas)] {
+	for _, server := range o.servers[:read] {
 		o.load.read(server, true)
 	}
 }
@@ -122,7 +121,7 @@ func (o *ordeal) outlastLog() {
 	o.observer.Process.Kill()
 	requireNoErrors(o.t, o.observer, o.observer.Process.Log())
 	defer o.observer.Start()
-	for _, absence := range []int{10, 20, 40, 80} {
+	for _, absence := range []int{5, 10, 20, 40, 80} {
 		o.cluster.Kill(id)
 		for range absence {
 			o.load.awaitAnswers(answers)

@@ -51,10 +51,9 @@ func (l *load) answered(op operation, entry kv.Entry, found bool) operation {
 	return op
 }
 
-// awaitReaders waits until each reader has answered a new read at each level.
-func (l *load) awaitReaders() {
+// awaitReaders waits until each reader has answered, at each level, a read that began after a time.
+func (l *load) awaitReaders(since int64) {
 	l.t.Helper()
-	since := l.now()
 	for _, reader := range l.readers {
 		for _, level := range levels {
 			l.awaitSince(since, fmt.Sprintf("a read through %v at the level %v", reader, level), 1, func(op operation) bool {

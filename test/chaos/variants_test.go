@@ -20,6 +20,6 @@ func TestVariantsSurviveFaults(t *testing.T) {
 		{7, "--chains 7 --primaries all"},
 		{16, "--votes linear"},
 	} {
-		t.Run(fmt.Sprint(variant.n, " ", variant.flags), func(t *testing.T) { survive(t, variant.n, strings.Fields(variant.flags)...) })
+		t.Run(fmt.Sprint(variant.n, " ", variant.flags), func(t *testing.T) { survive(t, variant.n, min(variant.n, 4), strings.Fields(variant.flags)...) })
 	}
 }
