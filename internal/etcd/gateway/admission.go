@@ -43,7 +43,7 @@ func unaryMethods(server *grpc.Server) map[string]bool {
 func (g *Gateway) serveCall(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (response any, err error) {
 	start := time.Now()
 	if claim, admitted := ctx.Value(claimKey{}).(func() bool); admitted && claim() {
-		response, err = handle(ctx, request)
+		response, err = answerCall(ctx, request, handle)
 		g.calls.Add(-1)
 	} else {
 		err = context.Canceled // the call has already ended
@@ -58,7 +58,7 @@ func (g *Gateway) admitStream(server any, stream grpc.ServerStream, _ *grpc.Stre
 	if g.streams.Add(1) > maxStreams {
 		return rpctypes.ErrGRPCRequestTooManyRequests
 	}
-	return toStatus(stream.Context(), handle(server, stream))
+	return toStatus(stream.Context(), handle(server, newAnswerStream(stream)))
 }
 
 func unimplemented(_ any, stream grpc.ServerStream) error {

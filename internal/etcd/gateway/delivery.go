@@ -11,6 +11,9 @@ import (
 	"go.etcd.io/etcd/api/v3/mvccpb"
 )
 
+// batchMemory is about the most that one batch from the store takes.
+const batchMemory = 2 << 20
+
 // deliver sends the watchers the events that the feed has for them. For a watcher that is behind,
 // it reads at most one batch from the store, and the returned channel says when to continue.
 func (w *watchStream) deliver(ctx context.Context) (again <-chan time.Time, err error) {
@@ -65,7 +68,7 @@ func (w *watchStream) replay(ctx context.Context, x *watcher) error {
 	for x.next < w.taken {
 		b := w.feed.find(x.next)
 		if !b.covers(x.keys) {
-			return w.catchUp(ctx, x)
+			return withRoom(ctx, batchMemory, func() error { return w.catchUp(ctx, x) })
 		}
 		if err := w.send(x, &b.Batch); err != nil {
 			return err

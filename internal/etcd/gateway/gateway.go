@@ -5,10 +5,12 @@
 // [Start] returns a running [Gateway]. Start reading at txn.go, because nearly every key-value call
 // runs as a transaction. puts.go batches simple puts, and ranges.go reads long ranges page by page.
 // feed.go reads events when the cluster announces them, and watch.go and delivery.go send them to
-// watchers. lease.go serves leases, and timers.go ends those that are not renewed.
+// watchers. lease.go serves leases, and timers.go ends those that are not renewed. answers.go
+// encodes what is sent, and budget.go limits how much of it clients may leave unread.
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/binary"
@@ -28,6 +30,8 @@ import (
 	"golang.org/x/net/netutil"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/encoding"
+	"google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
@@ -73,6 +77,9 @@ type Options struct {
 	Log *slog.Logger
 	// ProgressInterval is the time between progress notifications to an idle watcher. 0 means a minute.
 	ProgressInterval time.Duration
+
+	// maxUnsent lets a test lower the limit of that name.
+	maxUnsent int
 }
 
 // Gateway is a running server.
@@ -99,6 +106,7 @@ type Gateway struct {
 	// longReads limits how many calls may read ranges of several pages at once.
 	longReads chan struct{}
 	turns     turns
+	budget    *budget
 	puts      [client.BFT + 1]putQueue
 	counts    counts
 	feed      feed
@@ -111,6 +119,7 @@ func Start(listener net.Listener, o Options) *Gateway {
 		options: o, address: listener.Addr(), clusterID: binary.BigEndian.Uint64(o.ClusterID[:]),
 		health: health.NewServer(), failed: make(chan error, 1), longReads: make(chan struct{}, maxLongReads),
 		counts: counts{known: map[countKey]count{}}, timers: newTimers(), turns: newTurns(),
+		budget: newBudget(cmp.Or(o.maxUnsent, maxUnsent)),
 	}
 	g.feed.start = func(ctx context.Context) { g.background.Go(func() { g.runFeed(ctx) }) }
 	g.memberID = g.clusterID ^ xxhash.Sum64String(g.address.String())
@@ -124,7 +133,7 @@ func Start(listener net.Listener, o Options) *Gateway {
 		grpc.StreamInterceptor(g.admitStream), grpc.UnknownServiceHandler(unimplemented),
 		grpc.MaxRecvMsgSize(maxMessage), grpc.MaxConcurrentStreams(maxCalls + maxStreams), grpc.MaxHeaderListSize(16 << 10),
 		grpc.NumStreamWorkers(workers), grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(window),
-		grpc.ConnectionTimeout(10 * time.Second),
+		grpc.ConnectionTimeout(10 * time.Second), grpc.ForceServerCodecV2(answerCodec{encoding.GetCodecV2(proto.Name)}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Second, PermitWithoutStream: true}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, Timeout: 20 * time.Second}),
 	}
@@ -141,7 +150,9 @@ func Start(listener net.Listener, o Options) *Gateway {
 	g.unary = unaryMethods(g.server)
 
 	g.background.Go(g.runTimers)
-	g.background.Go(func() { g.failed <- g.server.Serve(netutil.LimitListener(listener, maxConnections)) })
+	g.background.Go(g.runStallChecks)
+	listener = budgetListener{netutil.LimitListener(listener, maxConnections), g.budget}
+	g.background.Go(func() { g.failed <- g.server.Serve(listener) })
 	return g
 }
 
