@@ -21,6 +21,13 @@ type Cluster interface {
 	Events(ctx context.Context, from uint64) iter.Seq2[client.Event, error]
 }
 
+type queriesOnlyKey struct{}
+
+// QueriesOnly returns a context in which a read never goes through the log, where an application could write.
+func QueriesOnly(ctx context.Context) context.Context {
+	return context.WithValue(ctx, queriesOnlyKey{}, true)
+}
+
 // Run runs a transaction, and returns its encoded result.
 func Run(ctx context.Context, c Cluster, level client.Level, txn kvop.Txn) ([]byte, error) {
 	command := txn.Encode()
@@ -28,7 +35,7 @@ func Run(ctx context.Context, c Cluster, level client.Level, txn kvop.Txn) ([]by
 		return c.Do(ctx, command, level)
 	}
 	data, err := c.Query(ctx, command, level)
-	if !needsLog(err) {
+	if !needsLog(err) || ctx.Value(queriesOnlyKey{}) != nil {
 		return data, err
 	}
 	if level == client.Stale {
