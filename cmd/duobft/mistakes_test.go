@@ -130,6 +130,18 @@ func TestWrongFlagsForEtcd(t *testing.T) {
 	check(t, err) // the replica never started
 }
 
+func TestObserversDirectoryMixedUp(t *testing.T) {
+	c, other, data := proctest.Init(t, 1), proctest.Init(t, 1), t.TempDir()
+	check(t, os.Mkdir(filepath.Join(data, clusterdir.ObserverStore), 0o700))
+	file := filepath.Join(data, clusterdir.ClusterFile)
+	check(t, os.Rename(filepath.Join(other.ClientDir(), clusterdir.ClusterFile), file))
+	for dir, phrase := range map[string]string{c.ReplicaDir(0): "not an observer's", c.Dir: "not an observer's", data: "another cluster", file: "cannot use"} {
+		proctest.Run(t, "gateway", "--dir", c.ClientDir(), "--listen", "127.0.0.1:0", "--data", dir).Exits(t, 2, phrase)
+	}
+	serveOnce(t, data).Exits(t, 2, "an observer's data", "a replica's directory")
+	proctest.Run(t, "get", "k", "--dir", data).Exits(t, 2, "an observer's data", "a client's directory")
+}
+
 func serveOnce(t *testing.T, dir string) proctest.Result {
 	t.Helper()
 	return proctest.Run(t, "serve", "--dir", dir)

@@ -35,6 +35,9 @@ const (
 	AdminKeyFile    = "admin.key"
 	HistoryDir      = "history"
 	DataDir         = "data"
+	// ObserverStore is the store within an observer's directory. It is made first, so it also shows whose
+	// that directory is. Beside it are the cluster file and the history that the store has followed.
+	ObserverStore = "observer-store"
 	// NewStoreMarker is a file in DataDir that permits the store to be created, once. If the store
 	// could be created at any time, a replica that had lost it could vote a second time with its old
 	// keys.
@@ -60,6 +63,9 @@ func (e invalidError) Is(target error) bool { return target == ErrInvalid }
 func (e invalidError) Unwrap() error        { return e.error }
 
 func invalid(format string, args ...any) error { return invalidError{fmt.Errorf(format, args...)} }
+
+// Invalidf is like fmt.Errorf, but its result also matches [ErrInvalid].
+func Invalidf(format string, args ...any) error { return invalid(format, args...) }
 
 // Client is what a client's directory says.
 type Client struct {
@@ -181,6 +187,8 @@ func checkDir(dir, role, inner, ownFile string) error {
 		return invalid("%s is a file: name the %s's directory", dir, role)
 	case exists(filepath.Join(dir, ownFile)):
 		return nil
+	case exists(filepath.Join(dir, ObserverStore)):
+		return invalid("%s holds an observer's data, as `duobft gateway --data` keeps it, and no key: name %s's directory", dir, withArticle(role))
 	case exists(inner):
 		return invalid("%s holds a whole cluster: name %s's directory in it, such as %s", dir, withArticle(role), inner)
 	}

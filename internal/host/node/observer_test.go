@@ -110,8 +110,8 @@ func TestObserverFollowsRestartsAndChanges(t *testing.T) {
 	f.wantTransfers(0)
 
 	must(t, n.Stop())
-	must(t, os.RemoveAll(filepath.Join(dir, observerStore)))
-	must(t, os.Mkdir(filepath.Join(dir, observerStore), 0o700))
+	must(t, os.RemoveAll(filepath.Join(dir, clusterdir.ObserverStore)))
+	must(t, os.Mkdir(filepath.Join(dir, clusterdir.ObserverStore), 0o700))
 	n = f.observe(clientDir, dir)
 	f.wantFresh(n)
 	f.wantTransfers(1)
@@ -182,9 +182,9 @@ func TestObserverNeedsPermissionAndTheRightProgram(t *testing.T) {
 	f.wantFresh(n)
 	allow(false)
 	<-n.Done()
-	wantRefusal(n.Err(), client.ErrNotAuthorized, "`duobft client allow-observer client`")
+	wantRefusal(n.Err(), client.ErrNotAuthorized, "`duobft client allow-observer client --admin DIR`")
 	_, err = f.tryObserve(clientDir, dir)
-	wantRefusal(err, client.ErrNotAuthorized, "`duobft client allow-observer client`")
+	wantRefusal(err, client.ErrNotAuthorized, "`duobft client allow-observer client --admin DIR`")
 
 	allow(true) // which neither directory knows
 	n = f.observe(clientDir, dir)

@@ -11,17 +11,13 @@ import (
 	"github.com/duobft/duobft/internal/protocol/membership"
 )
 
-// observerStore is the store's directory within an observer's. It is made first, so it also shows
-// whose that directory is. Beside it are the cluster file and the history that the store has followed.
-const observerStore = "observer-store"
-
 // loadObserverDir returns the history in an observer's directory, or nil if the directory is yet to be
 // made. It writes nothing, so a directory that is refused stays as it was.
 func loadObserverDir(dir string, client *clusterdir.Client) (*membership.History, error) {
 	const cure = "give the observer a new or empty directory"
 	entries, err := os.ReadDir(dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("cannot use %s for an observer's data: %w; %s", dir, err, cure)
+		return nil, clusterdir.Invalidf("cannot use %s for an observer's data: %w; %s", dir, err, cure)
 	}
 	names := map[string]bool{}
 	for _, entry := range entries {
@@ -30,22 +26,22 @@ func loadObserverDir(dir string, client *clusterdir.Client) (*membership.History
 	delete(names, "lost+found") // the directory may be the top of a new disk
 	switch role := clusterdir.RoleOf(dir); {
 	case role != "":
-		return nil, fmt.Errorf("%s is the directory of the cluster's %s, and not an observer's; %s", dir, role, cure)
-	case len(names) > 0 && !names[observerStore]:
-		return nil, fmt.Errorf("%s holds files that are not an observer's, and may be a replica's store; %s", dir, cure)
+		return nil, clusterdir.Invalidf("%s is the directory of the cluster's %s, and not an observer's; %s", dir, role, cure)
+	case len(names) > 0 && !names[clusterdir.ObserverStore]:
+		return nil, clusterdir.Invalidf("%s holds files that are not an observer's, and may be a replica's store; %s", dir, cure)
 	case !names[clusterdir.ClusterFile]:
 		return nil, nil
 	}
 	history, err := clusterdir.LoadHistory(dir)
 	if err == nil && history.First().Fingerprint() != client.History.First().Fingerprint() {
-		err = fmt.Errorf("%s holds an observer's data of another cluster than that of %s; %s", dir, client.Dir, cure)
+		err = clusterdir.Invalidf("%s holds an observer's data of another cluster than that of %s; %s", dir, client.Dir, cure)
 	}
 	return history, err
 }
 
 // makeObserverDir durably makes whatever an observer's directory lacks.
 func makeObserverDir(dir string, client *clusterdir.Client) error {
-	err := os.MkdirAll(filepath.Join(dir, observerStore), 0o700)
+	err := os.MkdirAll(filepath.Join(dir, clusterdir.ObserverStore), 0o700)
 	var clusterFile []byte
 	if err == nil {
 		clusterFile, err = os.ReadFile(filepath.Join(client.Dir, clusterdir.ClusterFile))

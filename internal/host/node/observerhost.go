@@ -68,7 +68,7 @@ func (h *observerHost) open() (first *epochRunner, err error) {
 	}
 	config := latest.Current()
 	h.store, err = pebblestore.Open(pebblestore.Options{
-		Dir: filepath.Join(h.dir, observerStore), Cluster: config.ID, Replica: pebblestore.Observer, Rules: config.InForce(), Log: h.log, FS: h.options.FS,
+		Dir: filepath.Join(h.dir, clusterdir.ObserverStore), Cluster: config.ID, Replica: pebblestore.Observer, Rules: config.InForce(), Log: h.log, FS: h.options.FS,
 	})
 	if err != nil {
 		return nil, err
@@ -128,12 +128,12 @@ func (h *observerHost) checkConfig(config *cluster.Config) error {
 	where := fmt.Sprintf("in configuration %d, the latest that could be found", config.Number)
 	switch {
 	case i < 0:
-		return fmt.Errorf("%w: the key in %s is not listed %s; have the administrators admit it with `duobft client add --observer`",
+		return fmt.Errorf("%w: the key in %s is not listed %s; have the administrators admit it with `duobft client add DESCRIPTION --observer --admin DIR`",
 			clientcore.ErrNotAuthorized, h.clientDir.Dir, where)
 	case !config.HasQueries():
-		return fmt.Errorf("cannot observe %s: %w, and then `duobft client allow-observer %s`", where, clientcore.ErrNotUpgraded, config.Clients[i].Name)
+		return fmt.Errorf("cannot observe %s: %w, and then `duobft client allow-observer %s --admin DIR`", where, clientcore.ErrNotUpgraded, config.Clients[i].Name)
 	case !config.Clients[i].Observer:
-		return fmt.Errorf("%w: the client %q may not observe %s; have the administrators run `duobft client allow-observer %[2]s`",
+		return fmt.Errorf("%w: the client %q may not observe %s; have the administrators run `duobft client allow-observer %[2]s --admin DIR`",
 			clientcore.ErrNotAuthorized, config.Clients[i].Name, where)
 	}
 	return h.checkProgram(config, -1)
