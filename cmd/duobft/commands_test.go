@@ -81,7 +81,7 @@ func testLevels(t *testing.T, c *proctest.Cluster) {
 			t.Errorf("--commit %s: %v", commit, got)
 		}
 	}
-	c.Run("get", "levels", "--commit", "both").Exits(t, 0, "hybrid commit", "bft commit").Prints(t, "3")
+	c.Run("get", "levels", "--commit", "both").Exits(t, 0, "hybrid read after", "bft read after").Prints(t, "3")
 }
 
 func put(t *testing.T, c *proctest.Cluster, key, stdin string) proctest.Result {

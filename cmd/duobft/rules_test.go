@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/duobft/duobft"
@@ -87,6 +88,24 @@ func TestAnotherApplicationsErrorIsCalledSo(t *testing.T) {
 	if r := plain.Run("put", "a", "b").Exits(t, exitFailed, "unknown command"); strings.Contains(r.Stderr, "the cluster runs") {
 		t.Errorf("got %+v", r)
 	}
+}
+
+func TestReadsNeverWriteToAnotherApplication(t *testing.T) {
+	t.Parallel()
+	var wrote atomic.Bool
+	notes := proctest.Init(t, 1, "--app", "notes")
+	embed(t, notes.ReplicaDir(0), func(tx *duobft.Tx, command []byte) ([]byte, error) {
+		tx.Set([]byte("last"), command)
+		wrote.Store(true)
+		return []byte("noted"), nil
+	}, duobft.Application{Name: "notes", Version: 1})
+	for _, args := range [][]string{{"get", "k"}, {"list"}, {"watch"}} {
+		notes.Run(args[0], args[1:]...).Exits(t, exitFailed, `the cluster runs "notes"`)
+	}
+	if wrote.Load() {
+		t.Error("a read wrote")
+	}
+	notes.Run("put", "k", "v").Exits(t, exitFailed, kv.ErrMalformed.Error(), `the cluster runs "notes"`)
 }
 
 func TestTwoAdministratorsUpgradeAtOnce(t *testing.T) {

@@ -6,7 +6,9 @@ import (
 	"fmt"
 
 	"github.com/duobft/duobft/client"
+	"github.com/duobft/duobft/internal/kvstore/kvcall"
 	"github.com/duobft/duobft/internal/ops/cli/clustercmd"
+	"github.com/duobft/duobft/kv"
 	"github.com/spf13/cobra"
 )
 
@@ -14,14 +16,21 @@ import (
 // of any application, because one may embed the store under its own name.
 func storeCommand(cmd *cobra.Command, run func(context.Context, *clustercmd.Connection, []string) error) *cobra.Command {
 	return clustercmd.ClientCommand(cmd, func(ctx context.Context, conn *clustercmd.Connection, args []string) error {
+		if otherApplication(conn) != "" {
+			ctx = kvcall.QueriesOnly(ctx) // to that application, a read's bytes may mean a write
+		}
 		return attribute(conn, run(ctx, conn, args))
 	})
 }
 
 // attribute adds to another application's error whose it is, or it would read as this program's own.
 func attribute(conn *clustercmd.Connection, err error) error {
-	if name := otherApplication(conn); name != "" && errors.As(err, new(*client.AppError)) {
+	switch name := otherApplication(conn); {
+	case name == "":
+	case errors.As(err, new(*client.AppError)):
 		return fmt.Errorf("%w (the cluster runs %q, and this error is that application's)", err, name)
+	case errors.Is(err, kv.ErrMalformed):
+		return fmt.Errorf("%w (the cluster runs %q, and its answer is not one of the key-value store)", err, name)
 	}
 	return err
 }

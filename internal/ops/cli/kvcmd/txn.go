@@ -31,19 +31,19 @@ func runTxn(ctx context.Context, conn *clustercmd.Connection, txn kv.Txn) (answe
 	if err != nil {
 		return answer{}, err
 	}
-	return await(conn, start, func(level client.Level) (kv.Result, error) { return call.Wait(ctx, level) })
+	return await(conn, "commit", start, func(level client.Level) (kv.Result, error) { return call.Wait(ctx, level) })
 }
 
 // runAtEachLevel runs a transaction once for each level of --commit, which suits any that only reads.
 func runAtEachLevel(ctx context.Context, conn *clustercmd.Connection, txn kv.Txn) (answer, error) {
 	ctx, cancel := context.WithTimeout(ctx, conn.Timeout)
 	defer cancel()
-	return await(conn, time.Now(), func(level client.Level) (kv.Result, error) { return kv.New(conn.Client).At(level).Txn(ctx, txn) })
+	return await(conn, "read", time.Now(), func(level client.Level) (kv.Result, error) { return kv.New(conn.Client).At(level).Txn(ctx, txn) })
 }
 
 // await gets the result at each level of --commit. With both, each level is reported on standard
-// error as it is reached, so that standard output holds only the final result.
-func await(conn *clustercmd.Connection, start time.Time, result func(client.Level) (kv.Result, error)) (a answer, err error) {
+// error, as a commit or a read, when it is reached, so that standard output holds only the final result.
+func await(conn *clustercmd.Connection, what string, start time.Time, result func(client.Level) (kv.Result, error)) (a answer, err error) {
 	levels := []client.Level{conn.Level()}
 	if conn.Commit == clustercmd.CommitBoth {
 		levels = []client.Level{client.Hybrid, client.BFT}
@@ -56,7 +56,7 @@ func await(conn *clustercmd.Connection, start time.Time, result func(client.Leve
 		took := milliseconds(time.Since(start))
 		a.fields["revision"], a.fields[level.String()+"_ms"] = a.Revision, took
 		if len(levels) > 1 {
-			fmt.Fprintf(conn.Stderr, "%s commit after %.1f ms\n", level, took)
+			fmt.Fprintf(conn.Stderr, "%s %s after %.1f ms\n", level, what, took)
 		}
 	}
 	if unknown := client.ErrOutcomeUnknown; errors.Is(err, unknown) && !strings.Contains(err.Error(), unknown.Error()) {
