@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [docker, mutants, endurance, variants, members, released, compose, install, promtool, etcd]
+  build-tags: [processes, docker, mutants, endurance, variants, members, released, compose, install, promtool, etcd]
   timeout: 10m
 
 linters:

@@ -4,7 +4,7 @@
 //
 // Processes are killed, frozen and restarted in an order that a seed picks:
 //
-//	go test ./test/chaos -v -seed 7
+//	go test -tags processes ./test/chaos -v -seed 7
 //
 // The seed fixes the faults and each client's choices, but not their timing.
 // Containers are partitioned, which needs a Docker daemon on this Linux host:

@@ -1,3 +1,5 @@
+//go:build processes || variants || docker
+
 package chaos
 
 import (

@@ -1,4 +1,4 @@
-//go:build unix
+//go:build (processes || variants || docker) && unix
 
 package chaos
 

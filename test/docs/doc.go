@@ -5,6 +5,6 @@
 //
 //	go test ./test/docs -run Links
 //
-// examples_test.go runs the shell examples of the README and the tutorial, and compares what
-// they print with what the pages show. With the build tag etcd it also runs those that need etcdctl.
+// With the build tag processes, examples_test.go runs the shell examples of the README and the tutorial,
+// and compares what they print with what the pages show. With the build tag etcd it also runs those that need etcdctl.
 package docs

@@ -1,4 +1,4 @@
-//go:build unix && !etcd
+//go:build processes && unix && !etcd
 
 package docs
 

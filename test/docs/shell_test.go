@@ -1,4 +1,4 @@
-//go:build unix
+//go:build (processes || etcd) && unix
 
 package docs
 

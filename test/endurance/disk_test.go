@@ -1,3 +1,5 @@
+//go:build processes || endurance
+
 package endurance
 
 import (

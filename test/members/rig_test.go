@@ -1,3 +1,5 @@
+//go:build members || released
+
 package members
 
 import (
