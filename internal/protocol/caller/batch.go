@@ -179,8 +179,10 @@ func (c *Caller) endBatch(b *batch, results []wire.Result) {
 }
 
 func (c *Caller) batchDue(b *batch) time.Duration {
-	return b.latest().Due(doubled(c.latency.timeout(), len(b.attempts)-1, maxRetry))
+	return b.latest().Due(doubled(c.latency.timeout(), len(b.attempts)-1, maxRetry), c.isDown)
 }
+
+func (c *Caller) isDown(member int) bool { return !c.peers[member].connected }
 
 func (c *Caller) retryBatches() {
 	c.batches = slices.DeleteFunc(c.batches, func(b *batch) bool {
@@ -189,8 +191,7 @@ func (c *Caller) retryBatches() {
 		}
 		a := b.latest()
 		c.prober.Failed(a.Round, c.now)
-		// Without enough signatures, another attempt would fare no better.
-		if len(b.attempts) == maxAttempts || a.Probe.Signed && a.Incomplete() {
+		if len(b.attempts) == maxAttempts || a.Hopeless(c.isDown) {
 			c.unlogged = append(slices.DeleteFunc(c.unlogged, hasEnded), b.queries...)
 			return true
 		}

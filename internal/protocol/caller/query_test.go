@@ -262,6 +262,8 @@ func TestTheLogIsUsedAtOnceIfNoRoundCouldSucceed(t *testing.T) {
 	q.Probe.Signed = false // their USIGs are down
 	r.say(q, "012", 5, "x")
 	r.advance(read.Grace)
+	r.expect("") // the last member may only be slow
+	r.Disconnected(3)
 	r.expect("request>0")
 
 	r = readyRig(t, upgraded)

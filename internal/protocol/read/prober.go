@@ -45,11 +45,25 @@ func (r *Round) Incomplete() bool {
 	return r.answers >= c.Quorum() && r.answers < c.N() && (r.signed < c.Quorum() || len(c.Recoveries) > 0)
 }
 
-// Due is when the round counts as failed, which is at most limit after it began. An incomplete
-// one waits for the last members as long as it did for the first N−f. So does an unsigned one that
-// lacks only their word on an empty block, which they will give in the next round.
-func (r *Round) Due(limit time.Duration) time.Duration {
-	if r.Incomplete() || r.unconfirmed && !r.Probe.Signed {
+// Hopeless reports whether a signed round is incomplete, and all the members that it waits for are down.
+// Another round would fare no better. A member that is only slow must not send a read to the log.
+func (r *Round) Hopeless(down func(member int) bool) bool {
+	if !r.Probe.Signed || !r.Incomplete() {
+		return false
+	}
+	for i, m := range r.members {
+		if m.Position == nil && !down(i) {
+			return false
+		}
+	}
+	return true
+}
+
+// Due is when the round counts as failed, which is at most limit after it began. A hopeless round waits for
+// the last members only as long as it did for the first N−f. So does an unsigned one that is incomplete, or
+// that lacks only their word on an empty block, as the next round will do better.
+func (r *Round) Due(limit time.Duration, down func(member int) bool) time.Duration {
+	if r.Hopeless(down) || !r.Probe.Signed && (r.Incomplete() || r.unconfirmed) {
 		return min(r.Began+limit, r.quorumAt+max(Grace, r.quorumAt-r.Began))
 	}
 	return r.Began + limit

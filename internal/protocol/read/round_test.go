@@ -218,8 +218,8 @@ func TestARoundWaitsForItsLastMembersOnlyIfItNeedsThem(t *testing.T) {
 			r.orderRecovery()
 		}
 		r.hear(began, 0, signed)
-		if r.hear(began+c.took, 1, c.answers...); r.Due(limit) != began+c.want {
-			t.Errorf("%s: due after %v, want %v", name, r.Due(limit)-began, c.want)
+		if r.hear(began+c.took, 1, c.answers...); r.Due(limit, isUp) != began+c.want {
+			t.Errorf("%s: due after %v, want %v", name, r.Due(limit, isUp)-began, c.want)
 		}
 	}
 }
@@ -271,8 +271,32 @@ func TestAnEmptyBlockOnItsWayEndsAnUnsignedRoundEarly(t *testing.T) {
 		r := newRig(0)
 		r.Probe.Signed = c.signed
 		r.hear(1, 0, level, level, c.third)
-		if r.hear(2, 3, c.last); r.CoveredBy(tips, nil) || r.Due(limit) != c.want {
-			t.Errorf("%s: due at %v, want %v", name, r.Due(limit), c.want)
+		if r.hear(2, 3, c.last); r.CoveredBy(tips, nil) || r.Due(limit, isUp) != c.want {
+			t.Errorf("%s: due at %v, want %v", name, r.Due(limit, isUp), c.want)
+		}
+	}
+}
+
+func isUp(int) bool { return false }
+
+func TestASignedRoundIsHopelessOnlyIfTheMissingMembersAreDown(t *testing.T) {
+	const limit = time.Second
+	lastIsDown := func(member int) bool { return member == 3 }
+	for name, c := range map[string]struct {
+		third        answer
+		signed, want bool
+		down         func(int) bool
+	}{
+		"down":              {third: level, signed: true, down: lastIsDown, want: true},
+		"only slow":         {third: level, signed: true, down: isUp},
+		"enough signatures": {third: signed, signed: true, down: lastIsDown},
+		"none asked for":    {third: level, down: lastIsDown},
+	} {
+		r := newRig(0)
+		r.Probe.Signed = c.signed
+		r.hear(1, 0, signed, signed, c.third)
+		if early := r.Due(limit, c.down) < limit; r.Hopeless(c.down) != c.want || early != (c.want || !c.signed) {
+			t.Errorf("%s: hopeless %v, due early %v", name, r.Hopeless(c.down), early)
 		}
 	}
 }

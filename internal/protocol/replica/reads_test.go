@@ -281,6 +281,7 @@ func TestAnOutsideUSIGSignsAPositionOrIsLeftOut(t *testing.T) {
 	s := newStage(t, 4, upgraded)
 	u := s.moveUSIGOutside(1)
 	s.crash(2)
+	s.pass(9 * heartbeat)
 	for _, want := range []string{"a=", "log"} {
 		r := s.read(3, wire.Final)
 		s.within(heartbeat, "a nonce", func() bool { return len(u.n.nonces) > 0 })
@@ -289,6 +290,18 @@ func TestAnOutsideUSIGSignsAPositionOrIsLeftOut(t *testing.T) {
 		s.within(2*read.Grace, "the read ends", r.ended)
 		r.expect(want)
 	}
+}
+
+func TestAReadWaitsForAMemberThatWasHeardLately(t *testing.T) {
+	s := newStage(t, 4, upgraded)
+	u := s.moveUSIGOutside(1)
+	s.pass(heartbeat)
+	s.crash(2)
+	r := s.read(3, wire.Final)
+	s.within(heartbeat, "a nonce", func() bool { return len(u.n.nonces) > 0 })
+	u.statuses(true)
+	s.pass(heartbeat)
+	r.expect("waits")
 }
 
 func TestNoReaderCanCrowdOthersOutOfAnOutsideUSIG(t *testing.T) {

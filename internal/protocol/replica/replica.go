@@ -107,7 +107,7 @@ func assemble(o Options, final *state.State) *Replica {
 	filter := ordering.NewFilter(e, r.chains, r.readmission, r.checkpoints.Diverged)
 	r.proposer = ordering.NewProposer(e, r.chains, r.pool, filter, ordering.BlockSize{Commands: o.BlockCommands, Bytes: o.BlockBytes})
 	r.timer = ordering.NewTimer(e, r.chains, r.pool, filter)
-	parts := reads.Parts{Chains: r.chains, Attester: r.attester, Executor: r.executor, Diverged: r.checkpoints.Diverged}
+	parts := reads.Parts{Peers: r.peers, Chains: r.chains, Attester: r.attester, Executor: r.executor, Diverged: r.checkpoints.Diverged}
 	r.reader = reads.NewReader(e, parts)
 	r.queries = reads.NewServer(e, parts, r.clients)
 	r.observers = observers.NewServer(e, r.peers, r.chains, r.snapshots.Forget)

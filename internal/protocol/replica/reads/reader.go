@@ -142,8 +142,8 @@ func (r *Reader) checkRounds() {
 	for _, round := range r.rounds {
 		switch {
 		case !r.needs(round) || now < r.due(round):
-		case round.failed || round.Probe.Signed && round.Incomplete():
-			r.giveUp(round.through) // another round would fare no better
+		case round.failed || round.Hopeless(r.isDown):
+			r.giveUp(round.through)
 		default:
 			round.failed, r.retry = true, true
 			r.prober.Failed(round.Round, now)
@@ -156,8 +156,10 @@ func (r *Reader) due(round *round) time.Duration {
 	if round.failed {
 		return round.Began + r.env.ViewTimeout
 	}
-	return round.Due(r.env.HeartbeatInterval())
+	return round.Due(r.env.HeartbeatInterval(), r.isDown)
 }
+
+func (r *Reader) isDown(member int) bool { return !r.Peers.Alive(member, 1) }
 
 // nextRound is when the next round is to begin.
 func (r *Reader) nextRound() time.Duration {

@@ -9,12 +9,14 @@ import (
 	"github.com/duobft/duobft/internal/protocol/replica/attest"
 	"github.com/duobft/duobft/internal/protocol/replica/chains"
 	"github.com/duobft/duobft/internal/protocol/replica/execution"
+	"github.com/duobft/duobft/internal/protocol/replica/peers"
 	"github.com/duobft/duobft/internal/protocol/usig"
 	"github.com/duobft/duobft/internal/protocol/wire"
 )
 
 // Parts are the other parts of a replica that reads need.
 type Parts struct {
+	Peers    *peers.Table
 	Chains   *chains.Set
 	Attester *attest.Attester
 	Executor *execution.Executor
