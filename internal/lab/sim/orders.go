@@ -39,10 +39,13 @@ func (a *admins) inForce() *epoch {
 	return seen
 }
 
-// pending is the last order for the configuration in force, or nil.
+// pending is the last order for the configuration in force, or nil. A later one may have been for
+// members that were still in the configuration before.
 func (a *admins) pending() *order {
-	if n := len(a.orders); n > 0 && a.orders[n-1].recovered.Number == a.inForce().Config.Number {
-		return a.orders[n-1]
+	for _, o := range slices.Backward(a.orders) {
+		if o.recovered.Number == a.inForce().Config.Number {
+			return o
+		}
 	}
 	return nil
 }

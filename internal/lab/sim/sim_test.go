@@ -135,3 +135,13 @@ func TestNinetySevenReplicas(t *testing.T) {
 	must(t, c.RunUntil(time.Second, client.Swap(0, true).Done))
 	must(t, c.Check())
 }
+
+// In this seed only a Byzantine member takes the next configuration's order, and the others get there
+// after an order for the last one.
+func TestAdministratorsOfferAnEarlierOrderAgain(t *testing.T) {
+	RunMany(t.Context(), 26946, 1, 1, func(result Result) {
+		if result.Violation != nil {
+			t.Error(result.Violation)
+		}
+	})
+}
