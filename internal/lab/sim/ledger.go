@@ -301,19 +301,8 @@ func (l *ledger) observed(id int, event replica.Event) {
 	if !final && (event.Kind != replica.HybridCommit || !l.c.hybridHolds()) {
 		return
 	}
-	ch, ref := l.chains[event.Chain], event.Block
-	founded := func() bool { return l.isCommitted(event.Chain, ref, final) }
-	// A replica may count a signature of its own that it has sent to nobody. The lowest block that explains
-	// the commit is taken to have it, because the replica may never have signed a higher one.
-	if !founded() {
-		committed := l.block(event.Chain, ref)
-		above := slices.DeleteFunc(slices.Clone(ch.seen), func(b *block) bool { return !l.withheld(id, b) || !l.extends(b, committed) })
-		slices.SortStableFunc(above, func(a, b *block) int { return cmp.Compare(a.Height, b.Height) })
-		for i := 0; i < len(above) && !founded(); i++ {
-			l.evaluate(above[i], setOf(id))
-		}
-	}
-	if !founded() {
+	ref := event.Block
+	if !l.founded(id, event.Chain, ref, final) {
 		l.c.fail("unfounded commit", "r%d reports %s of %v on chain %d, for which no certificate can exist", id, event.Kind, ref, event.Chain)
 	}
 	if want := (ref.Height-1)*uint64(len(l.chains)) + uint64(event.Chain) + 1; event.Slot != want {
@@ -334,4 +323,19 @@ func (k *configLedger) mayHaveLostOutput(h *host) {
 	if !h.observer {
 		k.forgetful = k.forgetful.with(h.id)
 	}
+}
+
+// founded reports whether a member may take a block to be committed. It may count a signature of its own that
+// it has sent to nobody. The lowest block that explains the commit is taken to have it, because the member
+// may never have signed a higher one.
+func (l *ledger) founded(id, chain int, ref wire.Ref, final bool) bool {
+	if !l.isCommitted(chain, ref, final) {
+		committed := l.block(chain, ref)
+		above := slices.DeleteFunc(slices.Clone(l.chains[chain].seen), func(b *block) bool { return !l.withheld(id, b) || !l.extends(b, committed) })
+		slices.SortStableFunc(above, func(a, b *block) int { return cmp.Compare(a.Height, b.Height) })
+		for i := 0; i < len(above) && !l.isCommitted(chain, ref, final); i++ {
+			l.evaluate(above[i], setOf(id))
+		}
+	}
+	return l.isCommitted(chain, ref, final)
 }

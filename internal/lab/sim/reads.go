@@ -122,7 +122,9 @@ func (h *host) checkCommitted(level wire.Level, slot uint64, tips []wire.Ref) {
 	}
 	var blocks uint64
 	for chain, tip := range tips {
-		if blocks += tip.Height; !l.isCommitted(chain, tip, level == wire.Final) {
+		// A crash may have kept a member's commit on its disk, and lost the output that told of it.
+		final := level == wire.Final
+		if blocks += tip.Height; !l.isCommitted(chain, tip, final) && (h.observer || !l.founded(h.index, chain, tip, final)) {
 			e.fail("uncommitted read", "%s reads from %v of chain %d, which is not %s", h.name, tip, chain, levelName(level))
 		}
 	}

@@ -136,12 +136,16 @@ func TestNinetySevenReplicas(t *testing.T) {
 	must(t, c.Check())
 }
 
-// In this seed only a Byzantine member takes the next configuration's order, and the others get there
-// after an order for the last one.
-func TestAdministratorsOfferAnEarlierOrderAgain(t *testing.T) {
-	RunMany(t.Context(), 26946, 1, 1, func(result Result) {
-		if result.Violation != nil {
-			t.Error(result.Violation)
-		}
-	})
+func TestSeedsThatReachRareCases(t *testing.T) {
+	for name, seed := range map[string]uint64{
+		"a slow member beside a USIG that gives no status":      23730,
+		"an order that only a Byzantine member took at first":   26946,
+		"a read of a commit whose output was lost with a crash": 47042,
+	} {
+		RunMany(t.Context(), seed, 1, 1, func(result Result) {
+			if result.Violation != nil {
+				t.Errorf("%s: %v", name, result.Violation)
+			}
+		})
+	}
 }

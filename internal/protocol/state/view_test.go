@@ -162,3 +162,16 @@ func TestAViewReportsAFailedStore(t *testing.T) {
 	expectError(t, "Queries", err, errBroken)
 	expectError(t, "Read", v.Read("", func(tx *Tx) error { tx.Get(nil); return nil }), errBroken)
 }
+
+func TestAPauseCanEndALongQuery(t *testing.T) {
+	h := upgraded(t)
+	h.do("set k 1")
+	long := AppQuery([]byte(strings.Repeat("get k, ", pauseWork/operationWork) + "get k"))
+	for _, verdict := range []error{nil, errBroken} {
+		calls := 0
+		result, err := h.View(1).WithPause(func(int) error { calls++; return verdict }).Query("", long)
+		expectError(t, "Query", err, verdict)
+		expect(t, "calls", calls, 1)
+		expect(t, "has a result", result.Outcome == wire.OK, verdict == nil)
+	}
+}
